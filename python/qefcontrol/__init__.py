@@ -1,0 +1,20 @@
+"""Risk-sensitive measurement-based control of linear quantum systems."""
+
+from ._errors import AccuracyWarning, InadmissibleError, ModelError, UnstableError
+from ._models.controller import Controller
+from ._models.plant import Plant
+from ._models.problem import Problem
+from ._models.system import System
+from ._synthesis.result import Design
+
+__all__ = [
+    "AccuracyWarning",
+    "Controller",
+    "Design",
+    "InadmissibleError",
+    "ModelError",
+    "Plant",
+    "Problem",
+    "System",
+    "UnstableError",
+]

@@ -1,0 +1,1 @@
+"""The growth rate of the cost and its derivatives."""

@@ -1,0 +1,1 @@
+"""Factorisations and matrix equations, accurate for stiff and high-Q matrices."""

@@ -1,0 +1,1 @@
+"""Plants, controllers, problems and closed loops."""

@@ -1,0 +1,118 @@
+"""A plant together with the weights of its cost."""
+
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array
+from .._display import Rows
+from .._errors import ModelError
+from .controller import Controller
+from .immutable import Immutable
+from .plant import Plant
+from .system import System
+
+
+class Problem(Immutable):
+    """Minimise the growth rate of E exp(θ/2 ∫ VᵀV dt), where V = S X + K U.
+
+    Args:
+        plant: The plant, with n variables and d actuators.
+        S: (ν, n).
+        K: (ν, d).
+
+    Example:
+        >>> plant = qef.Plant.from_energy(np.eye(2), [[1, 0], [0, 0]], [1, 0], [0, 1])
+        >>> problem = qef.Problem(plant, [[1, 0], [0, 1], [0, 0]], [0, 0, 0.5])
+        >>> problem == qef.Problem.regulator(plant, np.eye(2), 0.25)
+        True
+    """
+
+    _fields = ("plant", "S", "K")
+    plant: Plant
+    S: Array
+    K: Array
+
+    def __init__(self, plant: Plant, S: ArrayLike, K: ArrayLike) -> None:
+        n, d = _checks.instance("plant", plant, Plant).E.shape
+        S = _checks.matrix("S", S, columns=n, why=f"the plant has {n} variables")
+        if len(S) == 0:
+            raise ModelError("S has no rows, so there is no cost.")
+        K = _checks.matrix("K", K, len(S), d, why="the rows of S by the plant's actuators")
+        self._set(plant=plant, S=S, K=K)
+
+    @classmethod
+    def regulator(cls, plant: Plant, state_weight: ArrayLike, control_weight: ArrayLike) -> Self:
+        """Build the problem with VᵀV = Xᵀ Π₁ X + Uᵀ Π₂ U.
+
+        Args:
+            plant: The plant.
+            state_weight: Π₁, (n, n), positive semidefinite. A scalar multiplies the identity, and a 1-D
+                array is the diagonal.
+            control_weight: Π₂, (d, d), likewise. A design needs it positive definite.
+        """
+        n, d = _checks.instance("plant", plant, Plant).E.shape
+        state, control = _root("state_weight", state_weight, n), _root("control_weight", control_weight, d)
+        return cls(plant, np.vstack([state, np.zeros((d, n))]), np.vstack([np.zeros((n, d)), control]))
+
+    @classmethod
+    def filtering(cls, plant: Plant, weight: ArrayLike) -> Self:
+        """Build the problem with VᵀV = (X − U)ᵀ Π (X − U), in which U estimates X and drives nothing.
+
+        The problem's plant is a copy of `plant` with E = 0 and d = n.
+
+        Args:
+            plant: The plant, which must be stable.
+            weight: Π, (n, n), positive semidefinite. A scalar multiplies the identity, and a 1-D array is
+                the diagonal.
+        """
+        n = len(_checks.instance("plant", plant, Plant).A)
+        root = _root("weight", weight, n)
+        return cls(Plant(plant.A, plant.B, plant.C, plant.D, np.zeros((n, n)), plant.ccr), root, -root)
+
+    def close(self, controller: Controller) -> System:
+        """Return the closed loop 𝒜 = [[A, E c], [b C, a]], ℬ = [B; b D], 𝒞 = [S, K c]."""
+        self._check_controller("controller", controller)
+        return System(*self._loop(controller.a, controller.b, controller.c))
+
+    def _check_controller(self, name: str, controller: Controller) -> None:
+        _checks.instance(name, controller, Controller)
+        found, wanted = (controller.b.shape[1], len(controller.c)), (len(self.plant.C), self.K.shape[1])
+        if found != wanted:
+            raise ModelError(
+                f"{name} takes {found[0]} measurements (columns of b) and drives {found[1]} actuators "
+                f"(rows of c), but the plant has {wanted[0]} and {wanted[1]}."
+            )
+
+    def _loop(self, a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
+        plant, n = self.plant, len(self.plant.A)
+        A = np.empty((n + len(a),) * 2)
+        A[:n, :n], A[:n, n:], A[n:, :n], A[n:, n:] = plant.A, plant.E @ c, b @ plant.C, a
+        return A, np.concatenate([plant.B, b @ plant.D]), np.concatenate([self.S, self.K @ c], axis=1)
+
+    def _rows(self) -> Rows:
+        return [*self.plant._rows(), ("weighted outputs ν", len(self.S))]
+
+
+def _root(name: str, weight: ArrayLike, order: int) -> Array:
+    """Return a square S with SᵀS = weight: its symmetric root, if the diagonal is constant or all there is."""
+    array = _checks.real_array(name, weight)
+    if array.ndim == 0 or array.shape == (order,):
+        array = array * np.eye(order)
+    array = _checks.symmetric(name, _checks.square(name, array, order, "the size of what it weighs"))
+    diagonal = np.diagonal(array)
+    # A unit diagonal makes the test of the eigenvalues, and their accuracy, independent of units.
+    scale = np.sqrt(np.abs(diagonal))
+    scale = np.where(scale > 0, scale, np.sqrt(np.abs(array).max(initial=0.0)) or 1.0)
+    values, vectors = np.linalg.eigh(array / np.outer(scale, scale))
+    if values.min(initial=0.0) < -1e-10 * order:
+        # Round-off in a product such as G Π Gᵀ can leave noise of either sign on a vanishing diagonal.
+        scale = np.full(order, np.sqrt(np.abs(array).max()))
+        values, vectors = np.linalg.eigh(array / scale[0] ** 2)
+        if values[0] < -8 * order * _checks.EPSILON:
+            lowest = values[0] * scale[0] ** 2
+            raise ModelError(f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.4g}.")
+    values[values < 4 * order * _checks.EPSILON * values.max(initial=0.0)] = 0.0
+    return (vectors * np.sqrt(values)) @ vectors.T * scale

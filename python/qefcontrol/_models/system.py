@@ -1,0 +1,67 @@
+"""A linear system driven by vacuum fields, such as a closed loop."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array
+from .._errors import ModelError
+from .._linalg.resolvent import Resolvent
+from .immutable import Immutable
+
+
+class System(Immutable):
+    """d𝒳 = A 𝒳 dt + B dW with the weighted output V = C 𝒳, where W is in the vacuum state.
+
+    A must be Hurwitz: every function that evaluates the system raises `UnstableError` otherwise. The
+    factorisation of A is computed on first use and kept.
+
+    Args:
+        A: (N, N).
+        B: (N, m), with m even and the fields ordered (q₁, …, p₁, …).
+        C: (ν, N).
+
+    Example:
+        >>> cavity = qef.System(-np.eye(2) / 2, np.eye(2) / np.sqrt(2), np.eye(2))
+        >>> round(qef.lqg_cost(cavity), 12)
+        0.5
+    """
+
+    _fields = ("A", "B", "C")
+    A: Array
+    B: Array
+    C: Array
+
+    def __init__(self, A: ArrayLike, B: ArrayLike, C: ArrayLike) -> None:
+        A = _checks.square("A", A)
+        why = f"A is {len(A)}×{len(A)}"
+        B = _checks.matrix("B", B, rows=len(A), why=why)
+        C = _checks.matrix("C", C, columns=len(A), why=why)
+        for name, value in zip("ABC", (A, B, C), strict=True):
+            if value.size == 0:
+                raise ModelError(f"{name} is empty: it has shape {value.shape}.")
+        if B.shape[1] % 2:
+            raise ModelError(
+                f"B has {B.shape[1]} columns, but needs an even number: two quadratures a field. "
+                "For classical noise, use System.classical."
+            )
+        self._set(A=A, B=B, C=C)
+
+    @classmethod
+    def classical(cls, A: ArrayLike, B: ArrayLike, C: ArrayLike) -> Self:
+        """Build the system driven by classical white noise. B is padded to [B, 0], so that Ψ = 0."""
+        A = _checks.square("A", A)
+        B = _checks.matrix("B", B, rows=len(A), why=f"A is {len(A)}×{len(A)}")
+        return cls(A, np.hstack([B, np.zeros_like(B)]), C)
+
+    @cached_property
+    def ccr(self) -> Array:
+        """Γ in [𝒳, 𝒳ᵀ] = 2iΓ: the solution of A Γ + Γ Aᵀ + B J Bᵀ = 0. For a closed loop, diag(Θ, 0)."""
+        return _checks.read_only(self._resolvent.commutator())
+
+    @cached_property
+    def _resolvent(self) -> Resolvent:
+        return Resolvent(self.A, self.B, self.C)
