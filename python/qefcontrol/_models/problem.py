@@ -54,7 +54,10 @@ class Problem(Immutable):
             control_weight: Π₂, (d, d), likewise. A design needs it positive definite.
         """
         n, d = _checks.instance("plant", plant, Plant).E.shape
-        state, control = _root("state_weight", state_weight, n), _root("control_weight", control_weight, d)
+        state, control = (
+            weight_root("state_weight", state_weight, n),
+            weight_root("control_weight", control_weight, d),
+        )
         return cls(plant, np.vstack([state, np.zeros((d, n))]), np.vstack([np.zeros((n, d)), control]))
 
     @classmethod
@@ -69,7 +72,7 @@ class Problem(Immutable):
                 the diagonal.
         """
         n = len(_checks.instance("plant", plant, Plant).A)
-        root = _root("weight", weight, n)
+        root = weight_root("weight", weight, n)
         return cls(Plant(plant.A, plant.B, plant.C, plant.D, np.zeros((n, n)), plant.ccr), root, -root)
 
     def close(self, controller: Controller) -> System:
@@ -96,7 +99,7 @@ class Problem(Immutable):
         return [*self.plant._rows(), ("weighted outputs ν", len(self.S))]
 
 
-def _root(name: str, weight: ArrayLike, order: int) -> Array:
+def weight_root(name: str, weight: ArrayLike, order: int) -> Array:
     """Return a square S with SᵀS = weight: its symmetric root, if the diagonal is constant or all there is."""
     array = _checks.real_array(name, weight)
     if array.ndim == 0 or array.shape == (order,):
