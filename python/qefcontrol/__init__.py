@@ -1,7 +1,9 @@
 """Risk-sensitive measurement-based control of linear quantum systems."""
 
+from . import examples
 from ._errors import AccuracyWarning, InadmissibleError, ModelError, UnstableError
 from ._models.controller import Controller
+from ._models.model import Model
 from ._models.plant import Plant
 from ._models.problem import Problem
 from ._models.system import System
@@ -12,9 +14,11 @@ __all__ = [
     "Controller",
     "Design",
     "InadmissibleError",
+    "Model",
     "ModelError",
     "Plant",
     "Problem",
     "System",
     "UnstableError",
+    "examples",
 ]
