@@ -100,7 +100,7 @@ class Problem(Immutable):
 
 
 def weight_root(name: str, weight: ArrayLike, order: int) -> Array:
-    """Return a square S with SᵀS = weight: its symmetric root, if the diagonal is constant or all there is."""
+    """Return a square S with SᵀS = weight. It is symmetric if the diagonal is constant or all there is."""
     array = _checks.real_array(name, weight)
     if array.ndim == 0 or array.shape == (order,):
         array = array * np.eye(order)

@@ -45,11 +45,7 @@ def conditions(A: Array, B: Array, C: Array, D: Array, ccr: Array) -> list[Condi
     output_terms += 0.05 * np.outer(np.linalg.norm(B, axis=1), detectors)
     commutation = "the realizability condition A Θ + Θ Aᵀ + B J Bᵀ = 0"
     return [
-        Condition(
-            "the nondemolition condition D J Dᵀ = 0 (the measured quadratures must commute)",
-            _largest_ratio(D @ J @ D.T, np.outer(detectors, detectors)),
-            _TOLERANCE,
-        ),
+        nondemolition(D),
         Condition(commutation, _largest_ratio(drift, scale), _TOLERANCE),
         Condition(
             f"{commutation} (the damping of a mode does not match its noise)",
@@ -62,6 +58,16 @@ def conditions(A: Array, B: Array, C: Array, D: Array, ccr: Array) -> list[Condi
             _TERMWISE_TOLERANCE,
         ),
     ]
+
+
+def nondemolition(D: Array) -> Condition:
+    """Return the condition that the measured quadratures commute."""
+    norms = np.linalg.norm(D, axis=1)
+    return Condition(
+        "the nondemolition condition D J Dᵀ = 0 (the measured quadratures must commute)",
+        _largest_ratio(D @ symplectic(D.shape[1]) @ D.T, np.outer(norms, norms)),
+        _TOLERANCE,
+    )
 
 
 def check_detectors(D: Array) -> None:
