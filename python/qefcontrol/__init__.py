@@ -2,7 +2,9 @@
 
 from . import examples
 from ._errors import AccuracyWarning, InadmissibleError, ModelError, UnstableError
+from ._io.files import load, save
 from ._models.controller import Controller
+from ._models.digital import DigitalController
 from ._models.model import Model
 from ._models.plant import Plant
 from ._models.problem import Problem
@@ -13,6 +15,7 @@ __all__ = [
     "AccuracyWarning",
     "Controller",
     "Design",
+    "DigitalController",
     "InadmissibleError",
     "Model",
     "ModelError",
@@ -21,4 +24,6 @@ __all__ = [
     "System",
     "UnstableError",
     "examples",
+    "load",
+    "save",
 ]

@@ -1,0 +1,174 @@
+"""`save` and `load`, and the choice of a format."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from .. import _checks
+from .._errors import ModelError
+from .._models.problem import Problem
+from .._models.system import System
+from .._synthesis.result import Design
+from . import atomic, hdf5_format, json_format, mat_format, npz_format, octave_format, plain, saved
+from .fields import Fields
+from .variables import MAX_FILE_BYTES, MAX_TEXT_BYTES, Budget, Variables, decode, decoding
+
+_WRITERS = {".json": json_format.write, ".npz": npz_format.write, ".mat": mat_format.write}
+_OTHER_FORMATS = {
+    b"\x93NUMPY": "This is one array without a name (.npy). Use numpy.savez(path, A=A, B=B, C=C).",
+    b"Octave-1-": "This is Octave's own binary format. Save it again with -v7.",
+    b"\x89HDF": "This is HDF5 without MATLAB's header. In Octave, save it again with -v7.",
+    b"\x1f\x8b": "This is compressed with gzip. Unpack it or, in Octave, save it again with -v7.",
+    b"version https://git-lfs": "This is a Git LFS pointer. Fetch the data with git lfs pull.",
+}
+
+
+def save(path: str | os.PathLike[str], obj: saved.Saveable) -> None:
+    """Write a `Plant`, `Problem`, `System`, `Controller` or `Design`, so that `load` returns the same bits.
+
+    The file is replaced in one step: if the save fails, the old one is left whole.
+
+    Args:
+        path: Its extension, .json, .npz or .mat, chooses the format.
+        obj: The object.
+
+    Example:
+        >>> controller = qef.Controller(-1.0, 2.0, 0.1)
+        >>> qef.save("controller.mat", controller)
+        >>> qef.load("controller.mat") == controller
+        True
+    """
+    path = _path(path)
+    writer = _writer(path)
+    data = writer(saved.to_tree(obj))
+    limit = MAX_TEXT_BYTES if writer is json_format.write else MAX_FILE_BYTES
+    if len(data) > limit:
+        raise ModelError(
+            f"{path} would take {len(data) >> 20} MiB, but load() reads at most {limit >> 20} MiB of this "
+            "format. Use .npz rather than .json, or reduce the model."
+        )
+    atomic.write(path, data)
+
+
+def check_destination(path: str | os.PathLike[str]) -> None:
+    """Raise what `save` would for this path, without writing to it."""
+    _writer(_path(path))
+    atomic.probe(_path(path))
+
+
+def load(
+    path: str | os.PathLike[str],
+    classical: bool = False,
+    *,
+    kind: str | None = None,
+    variables: str | Sequence[str] | None = None,
+) -> Any:
+    """Read what `save` wrote, or named matrices from MATLAB, Octave, NumPy or JSON.
+
+    In a plain file A, B, C make a `System`; A, B, C, D, E or R, M, N, D (and ccr, if present) a `Plant`; a
+    plant and S, K a `Problem`; and a, b, c a `Controller`. They may lie in a struct. Other variables are
+    ignored, and nothing is ever unpickled.
+
+    Args:
+        path: The file. Its contents, not its extension, tell the format.
+        classical: Read a system that is driven by classical noise, as `System.classical` does.
+        kind: "system", "plant", "problem", "controller" or "design". It settles which of several models is
+            meant, or takes a part: a design's controller, problem, plant or closed loop.
+        variables: Look only at these variables. A dot reaches into a struct, as in "run2.controller".
+
+    Raises:
+        ModelError: The file is damaged, too large, ambiguous or of a newer version, or holds no valid model.
+        OSError: It cannot be opened.
+
+    Example:
+        >>> np.savez("model.npz", A=-1, B=1, C=2, a=-3, b=1, c=1)
+        >>> qef.load("model.npz", classical=True).B
+        array([[1., 0.]])
+        >>> qef.load("model.npz", kind="controller").a
+        array([[-3.]])
+    """
+    path = _path(path)
+    if classical not in (True, False):
+        raise ModelError(f"classical must be True or False, but is {classical!r}.")
+    if kind is not None:
+        _checks.choice("kind", kind, list(saved.KINDS))
+    if classical and kind not in (None, "system"):
+        raise ModelError(f"classical=True reads a system, but kind={kind!r}. Drop one of them.")
+    names = [variables] if isinstance(variables, str) else variables
+    if names is not None and not (isinstance(names, Sequence) and all(isinstance(n, str) for n in names)):
+        raise ModelError(f"variables must be a name or a list of names, but is {variables!r}.")
+    try:
+        fields = Fields(_read(path))
+        if saved.is_saved(fields) and names is None:
+            return _part(saved.restore(fields), kind, classical)
+        fields = fields if names is None else fields.only(names)
+        return plain.recognize(fields, "system" if classical else kind, classical)
+    except ModelError as error:
+        raise ModelError(f"{path}: {error}") from None
+
+
+def _path(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"path must be a file name, but is a {type(path).__name__}. The path comes first.")
+    return Path(os.path.expanduser(path))
+
+
+def _writer(path: Path) -> Callable[[saved.Tree], bytes]:
+    if path.suffix.lower() not in _WRITERS:
+        raise ModelError(f"{path}: The name must end in .json, .npz or .mat, which chooses the format.")
+    return _WRITERS[path.suffix.lower()]
+
+
+def _read(path: Path) -> Variables:
+    with path.open("rb") as stream:
+        # A pipe has no size, so the read is bounded as well.
+        size = os.fstat(stream.fileno()).st_size
+        data = b"" if size > MAX_FILE_BYTES else stream.read(MAX_FILE_BYTES + 1)
+    if max(size, len(data)) > MAX_FILE_BYTES:
+        raise ModelError(
+            f"The file is larger than the limit of {MAX_FILE_BYTES >> 20} MiB. Save only the model's matrices."
+        )
+    with decoding():
+        return _parse(data, Budget())
+
+
+def _parse(data: bytes, budget: Budget) -> Variables:
+    if data.startswith(b"PK"):
+        return npz_format.read(data, budget)
+    if data[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return mat_format.read(data, budget)
+    if data[124:128] in (b"\0\2IM", b"\2\0MI"):
+        return hdf5_format.read(data, budget)
+    if data.startswith(b"MATLAB"):
+        raise ValueError("MATLAB's header is incomplete")
+    for signature, message in _OTHER_FORMATS.items():
+        if data.startswith(signature):
+            raise ModelError(message)
+    if mat_format.is_version_4(data):
+        return mat_format.read_version_4(data, budget)
+    start = decode(data[:4096]).lstrip()
+    if start.startswith(("{", "[")):
+        return json_format.read(decode(data), budget)
+    if start.startswith(("#", "%")) and octave_format.NAME.search(start):
+        return octave_format.read(decode(data), budget)
+    found = f"starts with {start[:20]!r}" if start else "is empty"
+    raise ModelError(
+        f"The file {found}, so it is neither JSON, .npz, .mat nor Octave's text. The matrices need their "
+        "names: in MATLAB or Octave, save with -v7 rather than -ascii."
+    )
+
+
+def _part(obj: saved.Saveable, kind: str | None, classical: bool) -> saved.Saveable:
+    found = saved.kind_of(obj)
+    if classical:
+        if not isinstance(obj, System):
+            raise ModelError(f"classical=True reads a system, but the file holds a {found}. Drop it.")
+        return System.classical(obj.A, obj.B, obj.C)
+    if kind in (None, found):
+        return obj
+    if isinstance(obj, Design):
+        return obj.problem.plant if kind == "plant" else getattr(obj, str(kind))
+    if isinstance(obj, Problem) and kind == "plant":
+        return obj.plant
+    raise ModelError(f"The file holds a {found}, but a {kind} is needed.")

@@ -1,0 +1,79 @@
+"""NumPy's .npz: a zip archive of arrays. Dots in a name stand for structs."""
+
+import io
+import zipfile
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from .variables import ARRAY, STRUCT, TEXT, Budget, Variable, Variables, add, check_depth
+
+# NumPy refuses longer headers too.
+_HEADER_BYTES = 10_016
+
+
+def write(tree: dict[str, Any]) -> bytes:
+    """Return an uncompressed archive."""
+    stream = io.BytesIO()
+    np.savez(stream, **dict(_flattened(tree, "")))
+    return stream.getvalue()
+
+
+def read(data: bytes, budget: Budget) -> Variables:
+    """Return the arrays of an archive."""
+    # The zipfile module builds its whole directory at once, so the entries are counted first.
+    budget.variables(data.count(b"PK\x01\x02"))
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    top: Variables = {}
+    for member in archive.infolist():
+        if not member.filename.endswith(".npy"):
+            continue
+        *structs, name = member.filename.removesuffix(".npy").split(".")
+        check_depth(len(structs))
+        level = top
+        for struct in structs:
+            if struct not in level or level[struct].what != STRUCT:
+                add(level, struct, _struct({}))
+            level = level[struct].read() if level[struct].what == STRUCT else {}
+        add(level, name, _variable(archive, member, budget))
+    return top
+
+
+def _flattened(tree: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    for name, value in tree.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+def _struct(variables: Variables) -> Variable:
+    return Variable(STRUCT, lambda: variables)
+
+
+def _variable(archive: zipfile.ZipFile, member: zipfile.ZipInfo, budget: Budget) -> Variable:
+    # The other methods cannot be inflated a piece at a time.
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) or member.flag_bits & 1:
+        return Variable("encrypted, or compressed in a way that NumPy does not write")
+    with archive.open(member) as stream:
+        head = io.BytesIO(stream.read(_HEADER_BYTES))
+    version = npy.read_magic(head)
+    shape, _, dtype = (npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0)(head)
+    if dtype.hasobject:
+        return Variable("a pickled Python object, which is never opened: save dense arrays, each by its name")
+    text = dtype.kind == "U" and shape == ()
+    if not text and dtype.kind not in "biufc":
+        return Variable(f"of type {dtype.name}")
+    return Variable(TEXT if text else ARRAY, partial(_array, archive, member, shape, dtype.itemsize, budget))
+
+
+def _array(
+    archive: zipfile.ZipFile, member: zipfile.ZipInfo, shape: tuple[int, ...], itemsize: int, budget: Budget
+) -> Any:
+    budget.array(shape)
+    budget.spend(max(member.file_size, itemsize))
+    with archive.open(member) as stream:
+        return npy.read_array(io.BytesIO(stream.read(member.file_size)), allow_pickle=False)

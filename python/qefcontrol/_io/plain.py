@@ -1,0 +1,166 @@
+"""Recognition of a model among the named matrices that another program saved."""
+
+import re
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from .._checks import Array
+from .._errors import ModelError
+from .._models.controller import Controller
+from .._models.plant import Plant
+from .._models.problem import Problem
+from .._models.system import System
+from .fields import Fields
+from .saved import Saveable
+from .variables import ARRAY, STRUCT
+
+_NEEDS = {
+    "system": "A, B, C",
+    "plant": "A, B, C, D, E or R, M, N, D",
+    "problem": "a plant and S, K",
+    "controller": "a, b, c",
+}
+
+
+class _Match(NamedTuple):
+    """A set of names that makes a model: `form` is "ABC", "abc", "ABCDE", "RMND" or "plant", a struct."""
+
+    kind: str
+    form: str
+    fields: Fields
+
+    @property
+    def names(self) -> list[str]:
+        names = ["plant"] if self.form == "plant" else list(self.form)
+        if self.form in ("ABCDE", "RMND") and self.fields.has("ccr"):
+            names.append("ccr")
+        return [self.fields.full(name) for name in names + ["S", "K"] * (self.kind == "problem")]
+
+
+def recognize(top: Fields, kind: str | None, classical: bool) -> Saveable:
+    """Return the model, of this `kind` if one is given, that lies inside the fewest structs."""
+    level, searched = [top], []
+    while level:
+        matches = [match for fields in level for match in _matches(fields, kind)]
+        if matches:
+            return _settle(matches, classical)
+        searched += level
+        level = [inner for fields in level for inner in fields.structs()]
+    raise ModelError(_nothing_found(searched, kind))
+
+
+def _matches(fields: Fields, kind: str | None) -> list[_Match]:
+    plant_kind = "problem" if fields.has("S", "K") and kind != "plant" else "plant"
+    matches = [_Match(plant_kind, form, fields) for form in ("ABCDE", "RMND") if fields.has(*form)]
+    if fields.has(*"ABC"):
+        system = _Match("system", "ABC", fields)
+        # A plant's D has full rank and a system's is zero, so D tells them apart.
+        if kind == "system" or not matches or (kind is None and _vanishes(fields, "D")):
+            matches = [system]
+    if fields.holds("plant", STRUCT) and plant_kind == "problem":
+        matches.append(_Match("problem", "plant", fields))
+    if fields.has(*"abc"):
+        matches.append(_Match("controller", "abc", fields))
+    return [match for match in matches if kind in (None, match.kind)]
+
+
+def _settle(matches: list[_Match], classical: bool) -> Saveable:
+    """Build the only match. A workspace may hold one plant in both forms, or use R, M, N for other things."""
+    first = matches[0]
+    if len(matches) == 1:
+        return _build(first, classical)
+    if [match.form for match in matches] == ["ABCDE", "RMND"] and first.fields is matches[1].fields:
+        try:
+            from_energy = _plant(matches[1])
+        except ModelError:
+            return _build(first, classical)
+        if _agree(_plant(first), from_energy):
+            return _build(first, classical)
+    found = " and ".join(f"a {match.kind} ({', '.join(match.names)})" for match in matches[:4])
+    if len({match.kind for match in matches}) == len(matches):
+        options = " or ".join(f"kind={match.kind!r}" for match in matches)
+    else:
+        example = [".".join(first.fields.path)] if first.fields is not matches[1].fields else first.names
+        options = f"variables, as in variables={example}"
+    raise ModelError(f"The file is ambiguous: it holds {found}. Choose with {options}.")
+
+
+def _build(match: _Match, classical: bool) -> Saveable:
+    fields = match.fields
+    if match.kind == "plant":
+        return _plant(match)
+    if match.kind == "problem":
+        return Problem(_plant(match), fields.matrix("S"), fields.matrix("K"))
+    matrices = [fields.matrix(name) for name in match.form]
+    feedthrough, mass = "DE" if match.kind == "system" else "de"
+    drop = f"To leave it out, pass variables={match.names}."
+    if not _vanishes(fields, feedthrough):
+        plant = " A plant has a D, but needs E too." if match.kind == "system" and not fields.has("E") else ""
+        raise ModelError(
+            f"{fields.full(feedthrough)} is not zero, but a {match.kind} has no feedthrough: white noise "
+            f"would pass straight to its output.{plant} {drop}"
+        )
+    order = len(np.atleast_2d(matrices[0]))
+    if fields.holds(mass, ARRAY):
+        E = np.atleast_2d(fields.matrix(mass))
+        if E.shape == (order, order) and not np.array_equal(E, np.eye(order)):
+            first, second = match.form[:2]
+            raise ModelError(
+                f"{fields.full(mass)} is square and not the identity, as in a descriptor model. Save "
+                f"{mass}\\{first} and {mass}\\{second} as {first} and {second}. {drop}"
+            )
+    if match.kind == "controller":
+        return Controller(*matrices)
+    try:
+        return (System.classical if classical else System)(*matrices)
+    except ModelError as error:
+        raise ModelError(str(error).replace("use System.classical", "pass classical=True")) from None
+
+
+def _plant(match: _Match) -> Plant:
+    fields = match.fields
+    if match.form == "plant":
+        return cast(Plant, recognize(fields.struct("plant"), "plant", classical=False))
+    ccr: Array | None = fields.matrix("ccr") if fields.has("ccr") else None
+    ccr = None if ccr is None or ccr.size == 0 else ccr
+    build = Plant if match.form == "ABCDE" else Plant.from_energy
+    return build(**{name: fields.matrix(name) for name in match.form}, ccr=ccr)
+
+
+def _vanishes(fields: Fields, name: str) -> bool:
+    return not fields.has(name) or not fields.matrix(name).any()
+
+
+def _agree(one: Plant, other: Plant) -> bool:
+    pairs = ((getattr(one, name), getattr(other, name)) for name in "ABCE")
+    return all(
+        x.shape == y.shape and np.allclose(x, y, rtol=1e-9, atol=1e-14 * np.abs(x).max(initial=0.0))
+        for x, y in pairs
+    )
+
+
+def _nothing_found(searched: list[Fields], kind: str | None) -> str:
+    for fields in searched:
+        for name, variable in fields.variables.items():
+            if match := re.fullmatch(r"an object of class (ss|tf|zpk|idss|genss|uss)", variable.what):
+                source = fields.full(name)
+                names = "a b c d" if kind == "controller" else "A B C D"
+                return (
+                    f"{source} is an object of class {match[1]}, which only MATLAB or Octave can open. Export "
+                    f"its matrices there: [{names.replace(' ', ', ')}] = ssdata({source}); "
+                    f"save -v7 matrices.mat {names}"
+                )
+    if kind == "design":
+        return "There is no design: only a file that save() wrote can hold one."
+    top = searched[0]
+    while len(top.variables) == 1 and top.structs():
+        top = top.structs()[0]
+    needs = "; ".join(f"a {name} needs {what}" for name, what in _NEEDS.items() if kind in (None, name))
+    message = f"There is no {kind or 'model'}: {needs}. Found {top.listing()}."
+    if any(name.swapcase() in "ABCDERMNSKabc" for name in top.variables if len(name) == 1):
+        message += " Case matters: A is a plant's or a system's matrix, and a is a controller's."
+    unreadable = [
+        (n, v.what) for n, v in top.variables.items() if "pickle" in v.what or "struct array" in v.what
+    ]
+    return message + "".join(f" {top.full(name)} is {what}." for name, what in unreadable[:3])
