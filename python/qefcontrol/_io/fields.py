@@ -32,7 +32,8 @@ class Fields:
         return _checks.real_array(self.full(name), self._read(name, ARRAY, longest=MAX_SIDE))
 
     def vector(self, name: str) -> Array:
-        return _checks.read_only(_checks.vector(self.full(name), self._read(name, ARRAY)))
+        array = self._read(name, ARRAY)
+        return _checks.read_only(_checks.vector(self.full(name), array if array.size else []))
 
     def number(self, name: str) -> float:
         """Return one number, which need not be finite."""

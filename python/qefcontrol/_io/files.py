@@ -122,12 +122,12 @@ def _writer(path: Path) -> Callable[[saved.Tree], bytes]:
 
 def _read(path: Path) -> Variables:
     with path.open("rb") as stream:
-        # A pipe has no size, so the read is bounded as well.
         size = os.fstat(stream.fileno()).st_size
-        data = b"" if size > MAX_FILE_BYTES else stream.read(MAX_FILE_BYTES + 1)
+        # A pipe has no size, so the read is bounded as well.
+        data = stream.read(size or MAX_FILE_BYTES + 1) if size <= MAX_FILE_BYTES and stream.peek(1) else b""
     if max(size, len(data)) > MAX_FILE_BYTES:
         raise ModelError(
-            f"The file is larger than the limit of {MAX_FILE_BYTES >> 20} MiB. Save only the model's matrices."
+            f"The file is above the limit of {MAX_FILE_BYTES >> 20} MiB. Save only the model's matrices."
         )
     with decoding():
         return _parse(data, Budget())
@@ -152,10 +152,11 @@ def _parse(data: bytes, budget: Budget) -> Variables:
         return json_format.read(decode(data), budget)
     if start.startswith(("#", "%")) and octave_format.NAME.search(start):
         return octave_format.read(decode(data), budget)
-    found = f"starts with {start[:20]!r}" if start else "is empty"
+    if not data.strip():
+        raise ModelError("The file is empty. Save or copy it again.")
     raise ModelError(
-        f"The file {found}, so it is neither JSON, .npz, .mat nor Octave's text. The matrices need their "
-        "names: in MATLAB or Octave, save with -v7 rather than -ascii."
+        f"The file starts with {start[:20]!r}, so it is neither JSON, .npz, .mat nor Octave's text. JSON "
+        "must start with a brace. In MATLAB or Octave, save with -v7 rather than -ascii."
     )
 
 

@@ -87,7 +87,7 @@ def _array(value: Any, budget: Budget) -> Array:
             raise ModelError(f"Row {i + 1} has {len(row)} entries, but row 1 has {len(rows[0])}.")
         for entry in row:
             if not isinstance(entry, float | bool):
-                found = {list: "a further list", dict: "an object"}.get(type(entry)) or json.dumps(entry)[:40]
+                found = "a further level" if isinstance(entry, list | dict) else json.dumps(entry)[:40]
                 raise ModelError(f"Row {i + 1} holds {found}, but may hold only numbers, without quotes.")
     budget.array((len(rows), len(rows[0])))
     return np.array(rows if nested else value, dtype=np.float64)

@@ -1,4 +1,4 @@
-"""The text that Octave's `save` writes by default: for each variable, lines of "# key: value", then numbers."""
+"""Octave's default text format: for each variable, lines of "# key: value", then numbers."""
 
 import math
 import re

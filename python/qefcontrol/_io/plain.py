@@ -1,6 +1,7 @@
 """Recognition of a model among the named matrices that another program saved."""
 
 import re
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -77,7 +78,8 @@ def _settle(matches: list[_Match], classical: bool) -> Saveable:
             return _build(first, classical)
         if _agree(_plant(first), from_energy):
             return _build(first, classical)
-    found = " and ".join(f"a {match.kind} ({', '.join(match.names)})" for match in matches[:4])
+    found = " and ".join(f"a {match.kind} ({', '.join(match.names)})" for match in matches[:3])
+    found += f" and {len(matches) - 3} more" * (len(matches) > 3)
     if len({match.kind for match in matches}) == len(matches):
         options = " or ".join(f"kind={match.kind!r}" for match in matches)
     else:
@@ -93,7 +95,7 @@ def _build(match: _Match, classical: bool) -> Saveable:
     if match.kind == "problem":
         return Problem(_plant(match), fields.matrix("S"), fields.matrix("K"))
     matrices = [fields.matrix(name) for name in match.form]
-    feedthrough, mass = "DE" if match.kind == "system" else "de"
+    feedthrough, mass = ("D", "E") if match.kind == "system" else ("d", "e")
     drop = f"To leave it out, pass variables={match.names}."
     if not _vanishes(fields, feedthrough):
         plant = " A plant has a D, but needs E too." if match.kind == "system" and not fields.has("E") else ""
@@ -105,7 +107,7 @@ def _build(match: _Match, classical: bool) -> Saveable:
     if fields.holds(mass, ARRAY):
         E = np.atleast_2d(fields.matrix(mass))
         if E.shape == (order, order) and not np.array_equal(E, np.eye(order)):
-            first, second = match.form[:2]
+            first, second = match.form[0], match.form[1]
             raise ModelError(
                 f"{fields.full(mass)} is square and not the identity, as in a descriptor model. Save "
                 f"{mass}\\{first} and {mass}\\{second} as {first} and {second}. {drop}"
@@ -124,7 +126,7 @@ def _plant(match: _Match) -> Plant:
         return cast(Plant, recognize(fields.struct("plant"), "plant", classical=False))
     ccr: Array | None = fields.matrix("ccr") if fields.has("ccr") else None
     ccr = None if ccr is None or ccr.size == 0 else ccr
-    build = Plant if match.form == "ABCDE" else Plant.from_energy
+    build: Callable[..., Plant] = Plant if match.form == "ABCDE" else Plant.from_energy
     return build(**{name: fields.matrix(name) for name in match.form}, ccr=ccr)
 
 
@@ -147,7 +149,7 @@ def _nothing_found(searched: list[Fields], kind: str | None) -> str:
                 source = fields.full(name)
                 names = "a b c d" if kind == "controller" else "A B C D"
                 return (
-                    f"{source} is an object of class {match[1]}, which only MATLAB or Octave can open. Export "
+                    f"{source} is an object of class {match[1]}, which only MATLAB or Octave opens. Export "
                     f"its matrices there: [{names.replace(' ', ', ')}] = ssdata({source}); "
                     f"save -v7 matrices.mat {names}"
                 )

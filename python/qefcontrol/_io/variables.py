@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import struct
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -21,7 +22,7 @@ MAX_SIDE = 4096
 MAX_VARIABLES = 50_000
 MAX_DEPTH = 16
 
-ARRAY, TEXT, STRUCT = "an array", "text", "a struct"
+ARRAY, TEXT, STRUCT = "numeric", "text", "a struct"
 
 # The ways in which the decoders, ours and the libraries', trip over bytes that are not what they claim to be.
 _DAMAGE = (
@@ -30,9 +31,11 @@ _DAMAGE = (
     LookupError,
     OSError,
     RuntimeError,
+    SyntaxError,
     TypeError,
     ValueError,
     struct.error,
+    tokenize.TokenError,
     zipfile.BadZipFile,
     zlib.error,
 )
@@ -114,7 +117,7 @@ def dense(
     values: NDArray[Any], rows: NDArray[Any], starts: NDArray[Any], shape: Sequence[int]
 ) -> NDArray[Any]:
     """Return the matrix that is stored by compressed columns. Unlike `toarray`, this checks every index."""
-    counts = np.diff(starts.astype(np.int64))
+    counts: NDArray[Any] = np.diff(starts.astype(np.int64))
     size = int(starts[-1])
     if len(counts) != shape[1] or starts[0] != 0 or np.any(counts < 0) or size > min(len(rows), len(values)):
         raise ValueError("the columns of a sparse matrix do not match its entries")
