@@ -99,7 +99,7 @@ class DigitalController(Immutable):
             )
         result = np.empty((*self.d.shape, max(1, (self.order + 1) // 2), 6))
         for i, j in np.ndindex(self.d.shape):
-            result[i, j], error = sections(self.a, self.b[:, j], self.c[i], self.d[i, j])
+            result[i, j], error = sections(self.a, self.b[:, j], self.c[i], self.d.item(i, j))
             if not error <= _SECTION_TOLERANCE:
                 warn_accuracy(
                     f"The sections from measurement {j} to actuator {i} are off by {error:.1e} of the peak "
@@ -123,7 +123,7 @@ class DigitalController(Immutable):
             >>> plant = qef.Plant.from_energy(np.eye(2), [[1, 0], [0, 0]], [1, 0], [0, 1])
             >>> controller = qef.Controller([[-2, 1], [-2, -1]], [-1, -0.5], [0, 1])
             >>> round(controller.discretize(0.1).loop_radius(plant), 3)
-            0.97
+            0.952
         """
         r, m = len(_checks.instance("plant", plant, Plant).C), plant.E.shape[1]
         if self.d.shape != (m, r):

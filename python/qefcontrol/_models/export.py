@@ -1,4 +1,4 @@
-"""State-space objects of python-control and scipy.signal. Both are slow to import, so that waits for a call."""
+"""State-space objects of python-control and scipy.signal. Both are slow to import, hence imported late."""
 
 from typing import Any
 
