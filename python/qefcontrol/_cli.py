@@ -1,0 +1,286 @@
+"""The `qefcontrol` command."""
+
+import argparse
+import contextlib
+import enum
+import importlib.metadata
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import qefcontrol as qef
+
+from . import _checks
+from ._display import Rows, Tabular
+from ._io import files, json_format, saved
+
+_DEMO_THETA = 0.45
+
+
+class _Exit(enum.IntEnum):
+    OK = 0
+    BAD_INPUT = 2
+    UNSTABLE = 3
+    INADMISSIBLE = 4
+    NOT_CONVERGED = 5
+    INTERRUPTED = 130
+
+
+@dataclass
+class _Report:
+    """A command's outcome: `values` for a program, `text` for a person, `problem` for standard error."""
+
+    values: dict[str, Any]
+    text: str = ""
+    status: _Exit = _Exit.OK
+    problem: str = ""
+
+
+@dataclass(repr=False)
+class _Evaluation(Tabular):
+    values: dict[str, Any]
+
+    def _title(self) -> str:
+        return "Evaluation"
+
+    def _rows(self) -> Rows:
+        return list(self.values.items())
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, by default the process's own, and return its exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        # Messages hold Greek letters, which a legacy code page may lack.
+        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        arguments = _parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", qef.AccuracyWarning)
+        report = _run(arguments)
+    if report.status == _Exit.OK and any(issubclass(w.category, qef.AccuracyWarning) for w in caught):
+        report.status = _Exit.NOT_CONVERGED
+    _print(report, list(dict.fromkeys(str(w.message) for w in caught)), arguments.json)
+    return int(report.status)
+
+
+def _parser() -> argparse.ArgumentParser:
+    codes = ", ".join(f"{code.value} {code.name.lower().replace('_', ' ')}" for code in _Exit)
+    parser = argparse.ArgumentParser(
+        prog="qefcontrol",
+        description="Design and evaluate risk-sensitive controllers for linear quantum plants.",
+        epilog=f"Exit codes: {codes}.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"qefcontrol {_version()}")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+
+    def command(name: str, run: object, summary: str) -> argparse.ArgumentParser:
+        child = commands.add_parser(
+            name, help=summary, description=summary, epilog=parser.epilog, allow_abbrev=False
+        )
+        child.add_argument(
+            "--json", action="store_true", default=argparse.SUPPRESS, help="print one JSON object"
+        )
+        child.set_defaults(run=run)
+        return child
+
+    command("demo", _demo, "Cool an oscillator, and compare with the classical designs.")
+
+    design = command("design", _design, "Optimise a controller and save the design.")
+    design.add_argument("file", metavar="FILE", help="a problem, or a design whose problem is solved again")
+    design.add_argument("--theta", type=float, required=True, metavar="X", help="the risk sensitivity")
+    design.add_argument("--out", required=True, metavar="FILE", help="where to save: .json, .npz or .mat")
+    design.add_argument("--order", type=int, metavar="N", help="controller states (default: the plant's)")
+    design.add_argument("--method", metavar="NAME", help="lbfgs (the default) or gradient")
+    design.add_argument("--max-iterations", type=int, metavar="N", help="stop after this many steps")
+
+    evaluate = command("evaluate", _evaluate, "Print a loop's LQG cost, risk threshold and growth rate.")
+    evaluate.add_argument("file", metavar="FILE", help="a design, a system, or a problem")
+    evaluate.add_argument("--controller", metavar="FILE", help="the controller that closes a problem's loop")
+    evaluate.add_argument(
+        "--theta", type=float, metavar="X", help="the risk sensitivity (default: a design's)"
+    )
+    evaluate.add_argument("--classical", action="store_true", help="FILE is a system with classical noise")
+    evaluate.add_argument("--kind", choices=list(saved.KINDS), help="what to read from FILE")
+
+    for child in (design, evaluate):
+        child.add_argument(
+            "--variables", metavar="NAMES", help="read only these from FILE, as in A,B,C or run2"
+        )
+        child.add_argument("--rtol", type=float, metavar="X", help="the relative tolerance")
+        child.add_argument("--threads", type=int, metavar="N", help="how many threads to use")
+    return parser
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("qefcontrol")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _run(arguments: argparse.Namespace) -> _Report:
+    try:
+        return arguments.run(arguments)
+    except qef.InadmissibleError as error:
+        return _Report({"threshold": error.threshold}, status=_Exit.INADMISSIBLE, problem=str(error))
+    except qef.UnstableError as error:
+        return _Report({}, status=_Exit.UNSTABLE, problem=str(error))
+    except (qef.ModelError, ImportError, MemoryError) as error:
+        return _Report({}, status=_Exit.BAD_INPUT, problem=str(error) or "There is not enough memory.")
+    except OSError as error:
+        problem = f"{error.filename}: {error.strerror}." if error.filename else str(error)
+        return _Report({}, status=_Exit.BAD_INPUT, problem=problem)
+    except KeyboardInterrupt:
+        return _Report({}, status=_Exit.INTERRUPTED, problem="Interrupted. Nothing was saved.")
+
+
+def _print(report: _Report, cautions: list[str], as_json: bool) -> None:
+    text = report.text
+    if as_json:
+        problem = {"problem": report.problem} if report.problem else {}
+        text = json_format.dumps(
+            {"status": report.status.name.lower(), **report.values, **problem, "warnings": cautions}
+        )
+    try:
+        if text:
+            print(text, flush=True)
+    except BrokenPipeError:
+        # The reader has gone. Without this, Python would complain when it flushes again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    for line in [f"warning: {caution}" for caution in cautions] + [report.problem] * bool(report.problem):
+        print(f"qefcontrol: {line}", file=sys.stderr)
+
+
+def _demo(arguments: argparse.Namespace) -> _Report:
+    problem = qef.examples.cooled_oscillator()
+    result = qef.design(problem, _DEMO_THETA)
+    report = _describe(result)
+    rivals = {"lqg_rate": qef.lqg(problem), "leqg_rate": qef.leqg(problem, _DEMO_THETA)}
+    if arguments.json:
+        for name, controller in rivals.items():
+            report.values[name] = qef.growth_rate(problem.close(controller), _DEMO_THETA).value
+        return report
+    matrices = (
+        f"  {name} = " + np.array2string(matrix, precision=6, prefix="  a = ")
+        for name, matrix in report.values["controller"].items()
+    )
+    report.text = "\n".join(
+        [
+            "Cooling an oscillator whose position is measured, by a force.\n",
+            f"{qef.compare(problem, _DEMO_THETA, design=result)}\n",
+            "The quantum risk-sensitive controller, dξ = a ξ dt + b dZ and U = c ξ:",
+            *matrices,
+        ]
+    )
+    return report
+
+
+def _design(arguments: argparse.Namespace) -> _Report:
+    files.check_destination(arguments.out)
+    problem = _load(arguments, "problem")
+    with contextlib.suppress(FileNotFoundError):
+        if os.path.samefile(os.path.expanduser(arguments.file), os.path.expanduser(arguments.out)):
+            raise qef.ModelError(
+                f"--out {arguments.out} is the input file, which would be lost. Choose another."
+            )
+    options = _given(arguments, "order", "method", "max_iterations", "rtol", "threads")
+    try:
+        result = qef.design(problem, arguments.theta, **options)
+        report = _describe(result)
+    except qef.DesignInterrupted as interruption:
+        if interruption.design is None:
+            raise
+        result = interruption.design
+        report = _describe(result)
+        report.status, report.problem = _Exit.INTERRUPTED, "Interrupted."
+    qef.save(arguments.out, result)
+    report.values["out"] = arguments.out
+    report.text += f"\nSaved to {arguments.out}"
+    if report.problem:
+        report.problem += f" The best controller so far is in {arguments.out}."
+    return report
+
+
+def _describe(result: qef.Design) -> _Report:
+    values = {
+        "theta": result.theta,
+        "rate": result.rate,
+        "rate_error": result.error,
+        "residual": result.residual,
+        "converged": bool(result.converged),
+        "iterations": result.iterations,
+        "message": result.message,
+        "controller": {name: getattr(result.controller, name) for name in "abc"},
+    }
+    if result.converged:
+        return _Report(values, repr(result))
+    return _Report(values, repr(result), _Exit.NOT_CONVERGED, "The design did not converge.")
+
+
+def _evaluate(arguments: argparse.Namespace) -> _Report:
+    system, theta = _loop(arguments)
+    theta = theta if arguments.theta is None else _checks.number("--theta", arguments.theta, low=0.0)
+    values = {
+        "states": len(system.A),
+        "lqg_cost": qef.lqg_cost(system),
+        "threshold": qef.risk_threshold(system),
+    }
+    if theta is not None:
+        rate = qef.growth_rate(system, theta, **_given(arguments, "rtol", "threads"))
+        values |= {"theta": theta, "rate": rate.value, "rate_error": rate.error, "load": rate.load}
+    return _Report(values, repr(_Evaluation(values)))
+
+
+def _loop(arguments: argparse.Namespace) -> tuple[qef.System, float | None]:
+    """Return the system to evaluate, and the θ that the file suggests."""
+    if arguments.controller is None:
+        obj = _load(arguments, arguments.kind, arguments.classical)
+        if isinstance(obj, qef.Design):
+            return obj.system, obj.theta
+        if isinstance(obj, qef.System):
+            return obj, None
+        advice = {
+            "problem": "Close its loop with --controller FILE.",
+            "plant": "Add the weights S and K, and close the loop with --controller FILE.",
+            "controller": "Pass it as --controller, and a problem as FILE.",
+        }
+        kind = saved.kind_of(obj)
+        raise qef.ModelError(f"{arguments.file} holds a {kind}, but a closed loop is needed. {advice[kind]}")
+    if arguments.classical or arguments.kind == "system":
+        raise qef.ModelError(
+            "--controller closes the loop of a problem, but a system was asked for. Drop one."
+        )
+    try:
+        design = _load(arguments, "design")
+        problem, theta = design.problem, design.theta
+    except qef.ModelError:
+        problem, theta = _load(arguments, "problem"), None
+    return problem.close(qef.load(arguments.controller, kind="controller")), theta
+
+
+def _load(arguments: argparse.Namespace, kind: str | None, classical: bool = False) -> Any:
+    """Load FILE, and word the advice in an error as options of the command."""
+    names = None if arguments.variables is None else [name.strip() for name in arguments.variables.split(",")]
+    try:
+        return qef.load(arguments.file, classical, kind=kind, variables=names)
+    except qef.ModelError as error:
+        message = re.sub(r"kind='(\w+)'", r"--kind \1", str(error).replace("classical=True", "--classical"))
+        message = re.sub(r"variables=\[(.*?)\]", lambda m: "--variables " + re.sub("[' ]", "", m[1]), message)
+        raise qef.ModelError(message) from None
+
+
+def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Return the options that were typed, so that the library's defaults hold for the others."""
+    return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}

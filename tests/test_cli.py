@@ -1,0 +1,195 @@
+"""The `qefcontrol` command: its output, its files and its exit codes."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qefcontrol as qef
+from problems import CASES, SYSTEMS, case_controller, case_system
+from qefcontrol._cli import main
+
+CASE = CASES["cold_oscillator"]
+DESIGN = f"design problem.json --theta {CASE['design']['theta']}"
+
+
+@pytest.fixture(autouse=True)
+def _files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(Path(__file__).parent / "cases" / "cold_oscillator.json", "problem.json")
+    shutil.copy(Path(__file__).parent / "io" / "version1" / "design.mat", "old.mat")
+    qef.save("lqg.npz", case_controller("cold_oscillator"))
+    np.savez("scalar.npz", A=-1, B=1, C=1)
+
+
+@pytest.fixture
+def run(capsys):
+    """Run with --json, and return the exit code and the object that was printed."""
+
+    def run(line):
+        code = main([*line.split(), "--json"])
+        output = capsys.readouterr()
+        report = json.loads(output.out, parse_constant=pytest.fail)
+        assert report.get("problem", "") in output.err
+        assert bool(output.err) == (code != 0)
+        return code, report
+
+    return run
+
+
+def test_demo_beats_both_classical_designs(run):
+    code, report = run("demo")
+    assert code == 0
+    assert report["rate"] < 0.98 * min(report["lqg_rate"], report["leqg_rate"])
+
+
+def test_demo_prints_the_table_and_the_matrices(capsys):
+    assert main(["demo"]) == 0
+    text = capsys.readouterr().out
+    assert all(part in text for part in ("LQG", "a = [[", "b = [[", "c = [["))
+
+
+def test_design_then_evaluate(run):
+    code, report = run(f"{DESIGN} --out new.mat --threads 1")
+    assert (code, report["status"], report["converged"]) == (0, "ok", True)
+    assert report["rate"] == pytest.approx(CASE["design"]["best_known_rate"], rel=1e-6)
+    assert qef.load("new.mat").controller == qef.Controller(**report["controller"])
+    code, evaluation = run("evaluate new.mat")
+    assert (code, evaluation["theta"]) == (0, report["theta"])
+    assert evaluation["rate"] == pytest.approx(report["rate"], rel=1e-8)
+
+
+def test_options_reach_the_design(run, monkeypatch):
+    seen = {}
+    monkeypatch.setattr(
+        qef, "design", lambda problem, theta, **options: seen.update(options) or qef.load("old.mat")
+    )
+    run(f"{DESIGN} --out new.json --order 3 --method gradient --rtol 1e-4 --threads 2")
+    assert seen == {"order": 3, "method": "gradient", "rtol": 1e-4, "threads": 2}
+
+
+def test_evaluate_a_problem_with_a_controller(run):
+    code, report = run(f"evaluate problem.json --controller lqg.npz --theta {CASE['lqg']['theta']}")
+    assert code == 0
+    expected = [CASE["lqg"][name] for name in ("cost", "threshold", "rate")]
+    assert [report[name] for name in ("lqg_cost", "threshold", "rate")] == pytest.approx(expected, rel=1e-6)
+
+
+def test_another_controller_keeps_the_theta_of_a_design(run):
+    design = qef.load("old.mat")
+    qef.save("other.json", qef.lqg(design.problem))
+    code, report = run("evaluate old.mat --controller other.json")
+    assert (code, report["theta"]) == (0, design.theta)
+    assert report["lqg_cost"] == pytest.approx(qef.lqg_cost(design.problem.close(qef.load("other.json"))))
+
+
+def test_evaluate_a_classical_system(run, capsys):
+    code, report = run("evaluate scalar.npz --classical --theta 0.75")
+    assert code == 0
+    # For dx = −x dt + dW the rate is (1 − √(1 − θ))/2.
+    assert (report["lqg_cost"], report["threshold"], report["rate"]) == pytest.approx((0.25, 1, 0.25))
+    assert main(["evaluate", "scalar.npz", "--classical"]) == 0
+    text = capsys.readouterr().out
+    assert "0.25" in text
+    assert "rate" not in text
+
+
+def test_an_infinite_threshold_is_valid_json(run):
+    qef.save("silent.json", qef.System(-1, [1, 0], 0))
+    assert run("evaluate silent.json")[1]["threshold"] == "inf"
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("evaluate absent.json", "absent.json: No such file"),
+        ("evaluate problem.json", "--controller FILE"),
+        ("evaluate lqg.npz", "holds a controller"),
+        ("evaluate scalar.npz", "pass --classical"),
+        ("evaluate scalar.npz --classical --controller lqg.npz", "Drop one"),
+        ("evaluate scalar.npz --classical --theta nan", "--theta must be finite"),
+        ("design lqg.npz --theta 0.1 --out new.json", "but a problem is needed"),
+        ("design problem.json --theta -1 --out new.json", "theta must be"),
+        (f"{DESIGN} --out new.json --method newton", "method must be"),
+    ],
+)
+def test_bad_input(run, line, message):
+    code, report = run(line)
+    assert (code, report["status"]) == (2, "bad_input")
+    assert message in report["problem"]
+    assert not list(Path().glob("new*"))
+
+
+def test_advice_is_worded_as_options(run):
+    np.savez("both.npz", A=-1, B=[1, 0], C=1, D=[1, 0], a=-1, b=1, c=1)
+    assert "--kind system" in run("evaluate both.npz")[1]["problem"]
+    assert "--variables A,B,C" in run("evaluate both.npz --kind system")[1]["problem"]
+    assert run("evaluate both.npz --variables A,B,C")[0] == 0
+
+
+@pytest.mark.parametrize("out", ["absent/new.json", "new.txt", "folder.json", "./problem.json", "link.json"])
+def test_the_destination_is_checked_before_the_work(run, monkeypatch, out):
+    monkeypatch.setattr(qef, "design", lambda *arguments, **options: pytest.fail("the design was started"))
+    os.mkdir("folder.json")
+    os.link("problem.json", "link.json")
+    before = sorted(os.listdir())
+    code, report = run(f"{DESIGN} --out {out}")
+    assert code == 2
+    assert out in report["problem"]
+    assert sorted(os.listdir()) == before
+
+
+def test_unstable(run):
+    qef.save("unstable.json", qef.System(1, [1, 0], 1))
+    code, report = run("evaluate unstable.json")
+    assert (code, report["status"]) == (3, "unstable")
+
+
+def test_inadmissible(run):
+    code, report = run("evaluate scalar.npz --classical --theta 2")
+    assert (code, report["status"], report["threshold"]) == (4, "inadmissible", pytest.approx(1))
+
+
+def test_an_unconverged_design_is_saved(run):
+    code, report = run(f"{DESIGN} --out new.json --max-iterations 1")
+    assert (code, report["status"]) == (5, "not_converged")
+    assert not qef.load("new.json").converged
+
+
+def test_a_missed_tolerance_is_reported(run):
+    qef.save("sharp.json", case_system("warm_cavity_q9"))
+    code, report = run(f"evaluate sharp.json --theta {SYSTEMS['warm_cavity_q9']['theta']} --rtol 1e-13")
+    assert code == 5
+    assert report["warnings"]
+    assert report["rate"] == pytest.approx(SYSTEMS["warm_cavity_q9"]["rate"], rel=1e-5)
+
+
+@pytest.mark.parametrize("has_design", [True, False])
+def test_an_interrupted_design_is_saved(run, monkeypatch, has_design):
+    def interrupted(*arguments, **options):
+        raise qef.DesignInterrupted(qef.load("old.mat") if has_design else None)
+
+    monkeypatch.setattr(qef, "design", interrupted)
+    code, report = run(f"{DESIGN} --out new.json")
+    assert (code, report["status"]) == (130, "interrupted")
+    assert os.path.exists("new.json") == has_design
+
+
+def test_usage(capsys):
+    assert main(["--version"]) == 0
+    assert capsys.readouterr().out.startswith("qefcontrol ")
+    assert main([]) == main(["design", "problem.json"]) == main(["evaluate", "x", "--theta", "big"]) == 2
+
+
+def test_as_a_module_on_an_ascii_terminal():
+    command = [sys.executable, "-m", "qefcontrol", "evaluate", "θ.json"]
+    result = subprocess.run(
+        command, capture_output=True, text=True, env=os.environ | {"PYTHONIOENCODING": "ascii"}
+    )
+    assert (result.returncode, result.stdout) == (2, "")
+    assert result.stderr.startswith("qefcontrol: \\u03b8.json")
