@@ -1,0 +1,197 @@
+// The Python module. Arguments are checked and converted, and then the GIL is released.
+#include <pybind11/eigen.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <algorithm>
+
+#include "balance.hpp"
+#include "compensated.hpp"
+#include "modal_form.hpp"
+#include "peaks.hpp"
+
+namespace py = pybind11;
+using namespace qef;
+
+namespace {
+
+using Release = py::call_guard<py::gil_scoped_release>;
+
+void require(bool condition, const char* message) {
+  if (!condition) throw std::invalid_argument(message);
+}
+
+void require_system(const Matrix& A, const Matrix& B, const Matrix& C) {
+  require(A.size() && B.size() && C.size() && A.rows() == A.cols() && B.rows() == A.rows() &&
+              C.cols() == A.rows(),
+          "A, B and C do not fit together.");
+}
+
+// Lets Ctrl-C through while the GIL is released.
+Execution interruptible(int threads) {
+  return {threads, [] {
+            const py::gil_scoped_acquire gil;
+            if (PyErr_CheckSignals()) throw py::error_already_set();
+          }};
+}
+
+Transfer make_transfer(std::vector<Index> starts, CMatrix T, Vector detuning, CMatrix B, CMatrix C,
+                       Vector spread, double leftover) {
+  const Index n = T.rows();
+  require(n > 0 && T.cols() == n && detuning.size() == n && B.rows() == n && C.cols() == n && B.cols() > 0 &&
+              B.cols() % 2 == 0 && C.rows() > 0 && starts.size() == static_cast<size_t>(spread.size()) + 1 &&
+              starts.front() == 0 && starts.back() == n && std::is_sorted(starts.begin(), starts.end()),
+          "The arrays of a transfer function do not fit together.");
+  return {std::move(starts), std::move(T), std::move(detuning), std::move(B), std::move(C),
+          std::move(spread), leftover};
+}
+
+// The compiler's probe also asks whether the operating system saves the wider registers.
+std::vector<std::string> cpu_instruction_sets() {
+  std::vector<std::string> names{"baseline"};
+#ifdef __x86_64__
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return names;
+  names.emplace_back("avx2");
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512vl"))
+    names.emplace_back("avx512");
+#endif
+  return names;
+}
+
+void bind_factorisation(py::module_& module) {
+  module.def(
+      "balance",
+      [](const Matrix& A) {
+        require(A.size() && A.rows() == A.cols(), "A must be square.");
+        return balance(A, Vector::Ones(A.rows()));
+      },
+      Release());
+  module.def(
+      "balance_ports",
+      [](const Matrix& A, const Matrix& B, const Matrix& C) {
+        require_system(A, B, C);
+        return balance(A, port_scaling(A, B, C));
+      },
+      Release());
+  module.def(
+      "accurate_product",
+      [](const Matrix& a, const Matrix& b) {
+        require(a.cols() == b.rows(), "The factors do not fit together.");
+        return accurate_product(a, b);
+      },
+      Release());
+
+  py::class_<ModalForm>(module, "ModalForm", py::module_local())
+      .def(py::init([](const Matrix& A, const Matrix& B, const Matrix& C, const Matrix& S, const Matrix& Q,
+                       double limit) {
+        require_system(A, B, C);
+        require(B.cols() % 2 == 0, "B must have an even number of columns.");
+        require(S.rows() == A.rows() && S.size() == A.size() && Q.rows() == A.rows() && Q.size() == A.size(),
+                "The Schur form does not fit A.");
+        const py::gil_scoped_release release;
+        return ModalForm(A, B, C, S, Q, limit);
+      }))
+      .def_property_readonly("transfer", &ModalForm::transfer)
+      .def_property_readonly("poles", &ModalForm::poles)
+      .def_property_readonly("uncertainty", &ModalForm::uncertainty)
+      .def_property_readonly("V", &ModalForm::V)
+      .def_property_readonly("W", &ModalForm::W)
+      .def_property_readonly("inputs", &ModalForm::inputs)
+      .def_property_readonly("outputs", &ModalForm::outputs)
+      .def("energy", &ModalForm::energy, Release())
+      .def(
+          "lyapunov",
+          [](const ModalForm& form, CMatrix R, bool dual) {
+            require(R.rows() == form.V().rows() && R.cols() == R.rows(), "R does not fit the system.");
+            return form.lyapunov(std::move(R), dual);
+          },
+          Release())
+      .def(
+          "gradient",
+          [](const ModalForm& form, CVector adjoint) {
+            require(adjoint.size() == TransferAdjoint::size(form.transfer()),
+                    "The adjoint does not fit the system.");
+            auto g = form.gradient(std::move(adjoint));
+            return std::tuple(std::move(g.A), std::move(g.B), std::move(g.C), g.noise_A, g.noise_B,
+                              g.noise_C);
+          },
+          Release());
+}
+
+void bind_nodes(py::module_& module) {
+  py::class_<Phase>(module, "Phase", py::module_local())
+      .def(py::init([](const CVector& poles, double level) {
+        require(poles.size() > 0, "A phase needs poles.");
+        return Phase(level > 0 ? Phase::cover(poles, level) : poles);
+      }))
+      .def_property_readonly("size", &Phase::size)
+      .def_property_readonly("poles", &Phase::poles)
+      .def("rule", &Phase::rule, Release())
+      .def(
+          "nodes",
+          [](const Phase& phase, const Vector& positions) {
+            require(positions.allFinite(), "Positions must be finite.");
+            Nodes nodes(positions.size(), 3);
+            for (Index k = 0; k < positions.size(); ++k) nodes.row(k) = phase.node(positions[k]);
+            return nodes;
+          },
+          Release());
+
+  py::class_<Transfer>(module, "Transfer", py::module_local())
+      .def(py::init(&make_transfer))
+      .def("arrays",
+           [](const Transfer& t) {
+             return std::tuple(t.starts, t.T, t.detuning, t.B, t.C, t.spread, t.leftover);
+           })
+      .def_property_readonly("node_flops", &Transfer::node_flops)
+      .def(
+          "sum",
+          [](const Transfer& transfer, double theta, const NodesView& nodes, int kernel, bool with_adjoint,
+             double tolerance, int threads) {
+            require(kernel >= 0 && kernel <= static_cast<int>(Kernel::kBlock), "There is no such kernel.");
+            NodeSum s = sum_nodes(transfer, theta, nodes, static_cast<Kernel>(kernel), with_adjoint,
+                                  tolerance, interruptible(threads));
+            return std::tuple(s.admissible, std::move(s.values), s.value, s.value_noise, s.adjoint_size,
+                              s.adjoint_noise, std::move(s.adjoint), s.flops, s.near_limit);
+          },
+          Release())
+      .def(
+          "responses",
+          [](const Transfer& transfer, const NodesView& nodes, int threads) {
+            return responses(transfer, nodes, interruptible(threads));
+          },
+          Release())
+      .def(
+          "gains",
+          [](const Transfer& transfer, const NodesView& nodes, int threads) {
+            return gains(transfer, nodes, interruptible(threads));
+          },
+          Release())
+      .def(
+          "climb",
+          [](const Transfer& transfer, double theta, const Phase& phase, const Vector& positions,
+             double reach,
+             int threads) { return climb(transfer, theta, phase, positions, reach, interruptible(threads)); },
+          Release())
+      .def(
+          "critical_theta",
+          [](const Transfer& transfer, double anchor, double offset, double radius) {
+            const Critical critical = critical_theta(transfer, {anchor, offset}, radius);
+            return std::tuple(critical.theta, critical.resolved, critical.noise);
+          },
+          Release());
+}
+
+}  // namespace
+
+PYBIND11_MODULE(QEF_MODULE, module) {
+  module.attr("lanes") = kLanes;
+  module.attr("openmp") = has_openmp();
+  module.attr("compiler") = __VERSION__;
+  module.attr("eigen") = py::make_tuple(EIGEN_WORLD_VERSION, EIGEN_MAJOR_VERSION, EIGEN_MINOR_VERSION);
+  module.def("cpu_instruction_sets", &cpu_instruction_sets);
+  module.def("available_threads", &available_threads);
+  bind_factorisation(module);
+  bind_nodes(module);
+}

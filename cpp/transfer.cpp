@@ -1,0 +1,213 @@
+#include "transfer.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+namespace qef {
+namespace {
+
+Index largest_block(const Transfer& transfer) {
+  Index largest = 0;
+  for (Index b = 0; b < transfer.blocks(); ++b)
+    largest = std::max(largest, transfer.starts[b + 1] - transfer.starts[b]);
+  return largest;
+}
+
+}  // namespace
+
+double Transfer::node_flops() const {
+  const double order = std::min(outputs(), fields());
+  return 2000 + fields() * (24.0 * modes() * (outputs() + 3) + 12 * order * outputs()) +
+         50 * order * square(order);
+}
+
+TransferAdjoint::TransferAdjoint(const Transfer& transfer, Complex* data)
+    : B(data, transfer.modes(), transfer.fields()), C(data + B.size(), transfer.outputs(), transfer.modes()) {
+  data += B.size() + C.size();
+  for (Index b = 0; b < transfer.blocks(); ++b) {
+    const Index order = transfer.starts[b + 1] - transfer.starts[b];
+    blocks_.emplace_back(data, order, order);
+    data += order * order;
+  }
+}
+
+Index TransferAdjoint::size(const Transfer& transfer) {
+  Index size = transfer.B.size() + transfer.C.size();
+  for (Index b = 0; b < transfer.blocks(); ++b) {
+    const Index order = transfer.starts[b + 1] - transfer.starts[b];
+    size += order * order;
+  }
+  return size;
+}
+
+Eigen::Map<CMatrix> TransferAdjoint::block(Index b) const { return blocks_[b]; }
+
+ScaledTransfer::ScaledTransfer(const Transfer& source, double theta)
+    : transfer(source),
+      root(std::sqrt(theta / 2)),
+      B(source.modes(), source.fields()),
+      C(source.outputs(), 2 * source.modes()),
+      input_norms(source.blocks()),
+      output_norms(source.blocks()) {
+  // The eigenvectors of iJ are (1, ∓i) / √2.
+  const Index half = source.fields() / 2;
+  const Complex i(0, 1);
+  B.leftCols(half) = root * (source.B.leftCols(half) - i * source.B.rightCols(half));
+  B.rightCols(half) = root * (source.B.leftCols(half) + i * source.B.rightCols(half));
+  for (Index k = 0; k < source.modes(); ++k) {
+    C.col(2 * k) = source.C.col(k).real();
+    C.col(2 * k + 1) = source.C.col(k).imag();
+  }
+  for (Index b = 0; b < source.blocks(); ++b) {
+    const Index begin = source.starts[b], order = source.starts[b + 1] - begin;
+    input_norms[b] = B.middleRows(begin, order).squaredNorm();
+    output_norms[b] = source.C.middleCols(begin, order).squaredNorm();
+  }
+}
+
+Response::Response(const ScaledTransfer& scaled, bool with_adjoint)
+    : F(scaled.transfer.outputs(), scaled.transfer.fields()),
+      F_bar(with_adjoint ? F.rows : 0, F.cols),
+      scaled_(scaled),
+      transfer_(scaled.transfer),
+      fields_(F.cols),
+      resolvents_(transfer_.modes(), 2),
+      states_(transfer_.modes(), 2 * fields_),
+      real_states_(2 * transfer_.modes(), fields_),
+      block_adjoint_(with_adjoint ? largest_block(transfer_) : 0, 2 * fields_),
+      B_sum_(with_adjoint ? transfer_.modes() : 0, fields_) {
+  if (!with_adjoint) return;
+  set_zero(B_sum_);
+  C_sum_.setZero(scaled.C.rows(), scaled.C.cols());
+  T_sums_.reserve(transfer_.blocks());
+  for (Index b = 0; b < transfer_.blocks(); ++b) {
+    const Index order = transfer_.starts[b + 1] - transfer_.starts[b];
+    set_zero(T_sums_.emplace_back(order, order));
+  }
+}
+
+// Back substitution. Conjugation swaps the ± halves of the fields, so the conjugate system's state at column
+// j is the conjugate of the state at −λ in the opposite column.
+void Response::solve_block(Index begin, Index end) {
+  const Index m = fields_, half = m / 2;
+  for (Index i = end - 1; i >= begin; --i) {
+    const Entry up = resolvents_(i, 0), down = resolvents_(i, 1);
+    const Complex* input = &scaled_.B(i, 0);
+    Entry *state = states_.row(i), *even = real_states_.row(2 * i), *odd = real_states_.row(2 * i + 1);
+    for (Index p = 0, q = half; p < half; ++p, ++q) {
+      Entry up_p = broadcast(input[p]), up_q = broadcast(input[q]), down_p = up_p, down_q = up_q;
+      for (Index k = i + 1; k < end; ++k) {
+        const Entry t = broadcast(transfer_.T(i, k));
+        const Entry* other = states_.row(k);
+        add_product(up_p, t, other[p]);
+        add_product(up_q, t, other[q]);
+        add_product(down_p, t, other[m + p]);
+        add_product(down_q, t, other[m + q]);
+      }
+      const auto store = [&](Index j, Index opposite, const Entry& x, const Entry& y) {
+        state[j] = x;
+        state[m + opposite] = y;
+        even[j] = x + conj(y);
+        odd[j] = {-x.im - y.im, x.re - y.re};
+      };
+      store(p, q, up * up_p, down * down_q);
+      store(q, p, up * up_q, down * down_p);
+    }
+  }
+}
+
+void Response::evaluate(const Frequency* frequencies) {
+  Lane anchor{}, offset{}, variance{};
+  for (int l = 0; l < kLanes; ++l) {
+    anchor[l] = frequencies[l].anchor;
+    offset[l] = frequencies[l].offset;
+  }
+  for (Index b = 0; b < transfer_.blocks(); ++b) {
+    const Index begin = transfer_.starts[b], end = transfer_.starts[b + 1];
+    Lane gain{};
+    for (Index i = begin; i < end; ++i) {
+      const double decay = -transfer_.T(i, i).real(), centre = transfer_.T(i, i).imag();
+      for (const int side : {0, 1}) {
+        const double sign = side ? -1 : 1;
+        const Lane distance = (sign * anchor - centre) + (sign * offset - transfer_.detuning[i]);
+        const Lane scale = 1 / (decay * decay + distance * distance);
+        resolvents_(i, side) = {decay * scale, -distance * scale};
+        gain += scale;
+      }
+    }
+    solve_block(begin, end);
+    // Each term of the sum over blocks carries a relative error ε, and a triangularised block one of ε
+    // spread.
+    Lane state = gain * scaled_.input_norms[b];
+    if (end - begin > 1) {
+      state = squared_norm(states_.block(begin, 0, end - begin, 2 * fields_));
+      if (scaled_.input_norms[b] > 0) gain += state / scaled_.input_norms[b];
+      state *= 1 + square(transfer_.spread[b]) * gain;
+    }
+    variance += scaled_.output_norms[b] * state;
+  }
+  for (int l = 0; l < kLanes; ++l) noise[l] = (4 * kEpsilon + transfer_.leftover) * std::sqrt(variance[l]);
+  F.real().noalias() = scaled_.C * real_states_.real();
+  flops += 4.0 * scaled_.C.size() * fields_;
+}
+
+void Response::pull_back_block(Index block) {
+  const Index begin = transfer_.starts[block], order = transfer_.starts[block + 1] - begin;
+  const Index m = fields_, half = m / 2;
+  for (Index row = 0; row < order; ++row) {
+    const Index i = begin + row;
+    const Entry up = conj(resolvents_(i, 0)), down = conj(resolvents_(i, 1));
+    const Entry *even = real_states_.row(2 * i), *odd = real_states_.row(2 * i + 1);
+    Entry *adjoint = block_adjoint_.row(row), *total = B_sum_.row(i);
+    for (Index p = 0, q = half; p < half; ++p, ++q) {
+      const auto upper = [&](Index j) { return Entry{even[j].re + odd[j].im, even[j].im - odd[j].re}; };
+      const auto lower = [&](Index j) { return Entry{even[j].re - odd[j].im, -even[j].im - odd[j].re}; };
+      Entry up_p = upper(p), up_q = upper(q), down_p = lower(q), down_q = lower(p);
+      for (Index k = 0; k < row; ++k) {
+        const Entry t = broadcast(std::conj(transfer_.T(begin + k, i)));
+        const Entry* other = block_adjoint_.row(k);
+        add_product(up_p, t, other[p]);
+        add_product(up_q, t, other[q]);
+        add_product(down_p, t, other[m + p]);
+        add_product(down_q, t, other[m + q]);
+      }
+      const auto store = [&](Index j, const Entry& x, const Entry& y) {
+        adjoint[j] = x;
+        adjoint[m + j] = y;
+        total[j] += x + y;
+      };
+      store(p, up * up_p, down * down_p);
+      store(q, up * up_q, down * down_q);
+    }
+  }
+  flops += multiply(T_sums_[block], Update::kAdd, block_adjoint_.block(0, 0, order, 2 * m),
+                    states_.block(begin, 0, order, 2 * m), 2 * m, Part::kAll);
+  flops += 16.0 * order * (order - 1) * m;
+}
+
+void Response::pull_back() {
+  C_sum_.noalias() += F_bar.real() * real_states_.real().transpose();
+  real_states_.real().noalias() = scaled_.C.transpose() * F_bar.real();
+  flops += 8.0 * scaled_.C.size() * fields_;
+  for (Index b = 0; b < transfer_.blocks(); ++b) pull_back_block(b);
+}
+
+void Response::add_sums_to(TransferAdjoint& total) const {
+  const Index half = fields_ / 2;
+  for (Index i = 0; i < transfer_.modes(); ++i) {
+    for (Index j = 0; j < half; ++j) {
+      const Complex plus = scaled_.root * sum(B_sum_(i, j)), minus = scaled_.root * sum(B_sum_(i, half + j));
+      total.B(i, j) += plus + minus;
+      total.B(i, half + j) += Complex(0, 1) * (plus - minus);
+    }
+    for (Index j = 0; j < C_sum_.rows(); ++j)
+      total.C(j, i) += Complex(C_sum_(j, 2 * i), C_sum_(j, 2 * i + 1));
+  }
+  for (Index b = 0; b < transfer_.blocks(); ++b) {
+    auto block = total.block(b);
+    for (Index i = 0; i < block.rows(); ++i)
+      for (Index j = 0; j < block.cols(); ++j) block(i, j) += sum(T_sums_[b](i, j));
+  }
+}
+
+}  // namespace qef
