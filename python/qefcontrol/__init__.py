@@ -1,6 +1,10 @@
 """Risk-sensitive measurement-based control of linear quantum systems."""
 
 from . import examples
+from ._cost.moments import covariance, lqg_cost, lqg_sensitivity, spectra, two_point
+from ._cost.rate import gradient, growth_rate, sensitivity
+from ._cost.results import Gradient, LqgSensitivity, Rate, Sensitivity, Spectra, TwoPoint
+from ._cost.threshold import risk_threshold
 from ._errors import AccuracyWarning, InadmissibleError, ModelError, UnstableError
 from ._io.files import load, save
 from ._models.controller import Controller
@@ -9,21 +13,50 @@ from ._models.model import Model
 from ._models.plant import Plant
 from ._models.problem import Problem
 from ._models.system import System
+from ._native import Config, show_config
+from ._synthesis.classical import Kalman, kalman, leqg, lqg
+from ._synthesis.design import DesignInterrupted, design
 from ._synthesis.result import Design
+from ._synthesis.sweep import Sweep, sweep
 
 __all__ = [
     "AccuracyWarning",
+    "Config",
     "Controller",
     "Design",
+    "DesignInterrupted",
     "DigitalController",
+    "Gradient",
     "InadmissibleError",
+    "Kalman",
+    "LqgSensitivity",
     "Model",
     "ModelError",
     "Plant",
     "Problem",
+    "Rate",
+    "Sensitivity",
+    "Spectra",
+    "Sweep",
     "System",
+    "TwoPoint",
     "UnstableError",
+    "covariance",
+    "design",
     "examples",
+    "gradient",
+    "growth_rate",
+    "kalman",
+    "leqg",
     "load",
+    "lqg",
+    "lqg_cost",
+    "lqg_sensitivity",
+    "risk_threshold",
     "save",
+    "sensitivity",
+    "show_config",
+    "spectra",
+    "sweep",
+    "two_point",
 ]

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from typing import Any, TypeVar
 
 import numpy as np
@@ -44,7 +45,9 @@ def real_array(name: str, value: Any) -> Array:
     return array
 
 
-def matrix(name: str, value: Any, rows: int | None = None, columns: int | None = None, why: str = "") -> Array:
+def matrix(
+    name: str, value: Any, rows: int | None = None, columns: int | None = None, why: str = ""
+) -> Array:
     """Return `value` as a read-only matrix of the given size; `why` says where that size comes from.
 
     A scalar is 1×1. A 1-D array is a row or a column, whichever fits.
@@ -78,7 +81,7 @@ def symmetric(name: str, array: Array, sign: int = 1) -> Array:
     # Entry (i, j) is judged on the scale of variables i and j, so that mixed units hide nothing.
     root = np.sqrt(np.diagonal(size))
     unit = np.sqrt(size.max(axis=1, initial=0.0))
-    allowed = 1e-8 * (size + size.T + np.outer(root, root)) + 1e-13 * np.outer(unit, unit)
+    allowed = 1e-8 * (size + size.T + np.outer(root, root)) + 1e-11 * np.outer(unit, unit)
     excess = np.abs(array - sign * array.T) - allowed
     if excess.max(initial=0.0) > 0:
         i, j = np.unravel_index(np.argmax(excess), array.shape)
@@ -118,11 +121,36 @@ def positive(name: str, value: Any) -> float:
     return result
 
 
+def tolerance(name: str, value: Any) -> float:
+    """Return `value` as a relative tolerance."""
+    result = number(name, value)
+    if not 0 < result < 1:
+        raise ModelError(f"{name} must lie strictly between 0 and 1, but is {result:.10g}.")
+    return result
+
+
+def executor(value: Any) -> bool:
+    """Return whether an executor is given."""
+    if value is not None and not isinstance(value, Executor):
+        raise ModelError(
+            f"executor must be a concurrent.futures.Executor, but is a {type(value).__name__}. "
+            "For a Dask client, pass client.get_executor()."
+        )
+    return value is not None
+
+
 def count(name: str, value: Any, low: int = 1) -> int:
     """Return `value` as an int that is at least `low`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < low:
         raise ModelError(f"{name} must be an integer of at least {low}, but is {value!r}.")
     return int(value)
+
+
+def flag(name: str, value: Any) -> bool | None:
+    """Return `value` if it is True, False or None."""
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name} must be True or False, but is {value!r}.")
+    return None if value is None else bool(value)
 
 
 def choice(name: str, value: Any, options: Sequence[str]) -> str:

@@ -89,11 +89,15 @@ class Problem(Immutable):
                 f"(rows of c), but the plant has {wanted[0]} and {wanted[1]}."
             )
 
-    def _loop(self, a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
+    def _loop(
+        self, a: Array, b: Array, c: Array, measurement: tuple[Array, Array] | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Return the closed loop's matrices, unchecked. `measurement` stands in for the plant's C and D."""
         plant, n = self.plant, len(self.plant.A)
+        C, D = measurement or (plant.C, plant.D)
         A = np.empty((n + len(a),) * 2)
-        A[:n, :n], A[:n, n:], A[n:, :n], A[n:, n:] = plant.A, plant.E @ c, b @ plant.C, a
-        return A, np.concatenate([plant.B, b @ plant.D]), np.concatenate([self.S, self.K @ c], axis=1)
+        A[:n, :n], A[:n, n:], A[n:, :n], A[n:, n:] = plant.A, plant.E.dot(c), b.dot(C), a
+        return A, np.concatenate([plant.B, b.dot(D)]), np.concatenate([self.S, self.K.dot(c)], axis=1)
 
     def _rows(self) -> Rows:
         return [*self.plant._rows(), ("weighted outputs ν", len(self.S))]

@@ -1,5 +1,6 @@
 """What a design returns."""
 
+import math
 from dataclasses import dataclass
 
 from .._checks import Array
@@ -16,7 +17,7 @@ class Design(Tabular):
     Attributes:
         problem: The problem that was solved. If the homodyne angles were optimised, its plant has the new ones.
         theta: The risk sensitivity θ.
-        controller: The best controller found. It is stabilising, and admissible at θ.
+        controller: The best controller found. It is stabilising and, if `feasible`, admissible at θ.
         rate: Its growth rate Υ.
         error: An estimate of the absolute error of `rate`.
         residual: The optimality residual: the gradient's size in the metric of the descent, scaled so that
@@ -44,6 +45,11 @@ class Design(Tabular):
     def iterations(self) -> int:
         """The number of accepted steps at θ."""
         return len(self.history) - 1
+
+    @property
+    def feasible(self) -> bool:
+        """Whether the controller admits θ. Only `sweep` returns designs that do not."""
+        return math.isfinite(self.rate)
 
     @property
     def system(self) -> System:

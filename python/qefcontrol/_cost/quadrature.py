@@ -1,0 +1,176 @@
+"""Υ = (1/2π) ∫₀^∞ −ln det Δ dλ and its gradient, by nested trapezoid rules in the phase of the poles."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from .._checks import EPSILON, Array, ComplexArray
+from .._linalg.resolvent import Resolvent
+from .._native import core
+from .integrand import Integrand, NodeSum
+from .spikes import spike_poles
+
+# A level is the number of nodes for each pair of poles. Below the first, a spike could pass unseen.
+FIRST_LEVEL = 8
+_MAX_LEVEL, _MAX_NODES = 512, 20_000
+_MAX_RESTARTS = 6
+
+Blocks = tuple[Array, Array, Array]
+
+
+class Want(Enum):
+    """What to compute, and to hold to the tolerance."""
+
+    RATE = 1
+    DIRECTION = 2  # the gradient too, on the nodes that the rate needs
+    GRADIENT = 3
+
+
+@dataclass(slots=True)
+class Integral:
+    """The outcome of a quadrature. Gradients are in the balanced state of the resolvent."""
+
+    value: float
+    truncation: float  # an estimate of the error of the rule
+    noise: float  # an estimate of the round-off
+    nodes: int
+    level: int = FIRST_LEVEL  # the level at which to start on a similar system
+    gradient: Blocks | None = None
+    gradient_change: Blocks | None = None  # what the last refinement changed
+    gradient_noise: tuple[float, ...] = (0.0, 0.0, 0.0)
+
+    @property
+    def error(self) -> float:
+        return self.truncation + self.noise
+
+    def gradient_shortfall(self) -> tuple[float, float]:
+        """Return the largest relative truncation error and round-off among the gradient's blocks."""
+        assert self.gradient is not None and self.gradient_change is not None
+        sizes = [_norm(block) or math.inf for block in self.gradient]
+        return (
+            max(_norm(change) / size for change, size in zip(self.gradient_change, sizes, strict=True)),
+            max(noise / size for noise, size in zip(self.gradient_noise, sizes, strict=True)),
+        )
+
+
+def integrate(
+    resolvent: Resolvent, integrand: Integrand, want: Want, level: int = FIRST_LEVEL
+) -> Integral | None:
+    """Refine until the tolerance or round-off is reached. Return None if θ is inadmissible at any frequency."""
+    phase, spent = resolvent.phase, 0
+    for restarts in range(_MAX_RESTARTS + 1):
+        rule = _NestedRule(integrand, phase, level, want is not Want.RATE)
+        while True:
+            poles = spike_poles(integrand, phase, rule.values, 1 / rule.level) if rule.admissible else None
+            if poles is None:
+                return None
+            last = rule.level >= _MAX_LEVEL and len(rule.values) > _MAX_NODES
+            if (integral := _conclude(resolvent, rule, want, last)) is not None:
+                integral.nodes += spent
+                return integral
+            if len(poles) and restarts < _MAX_RESTARTS:
+                break
+            rule.refine()
+        spent += len(rule.values)
+        phase = core.Phase(np.concatenate([phase.poles, poles]), 0.0)
+    raise AssertionError("The last pass does not restart.")
+
+
+def integrate_on(resolvent: Resolvent, total: NodeSum) -> Integral:
+    """Return the outcome of a sum over the caller's own rule, whose error is unknown."""
+    integral = Integral(total.value, math.nan, total.value_noise, len(total.values))
+    if len(total.adjoint):
+        _add_gradient(integral, resolvent, total.adjoint, total.adjoint_noise / (total.adjoint_size or 1.0))
+    return integral
+
+
+class _NestedRule:
+    """The sums at one level, and what is needed to judge them."""
+
+    def __init__(self, integrand: Integrand, phase: core.Phase, level: int, with_adjoint: bool) -> None:
+        self._integrand, self._phase, self._with_adjoint = integrand, phase, with_adjoint
+        self.level, self.rtol = level, integrand.rtol
+        nodes = phase.rule(0.0, 1 / level)
+        total = integrand.sum(nodes, with_adjoint)
+        self.admissible, self.values, self.noise = total.admissible, total.values, total.value_noise
+        self.adjoint, self.adjoint_size, self.adjoint_noise = (
+            total.adjoint,
+            total.adjoint_size,
+            total.adjoint_noise,
+        )
+        self.adjoint_change: ComplexArray | None = None
+        weights = nodes[:, 2]
+        # The rate by the rules of this level and of the coarser ones that it contains, the finest last.
+        self.estimates = [k * float(total.values[::k] @ weights[::k]) for k in (8, 4, 2)] + [total.value]
+
+    def refine(self) -> None:
+        added = self._integrand.sum(self._phase.rule(0.5 / self.level, 1 / self.level), self._with_adjoint)
+        self.level *= 2
+        self.admissible = added.admissible
+        values = np.empty(2 * len(self.values) - 1)
+        values[::2], values[1::2] = self.values, added.values
+        self.values = values
+        self.estimates.append((self.estimates[-1] + added.value) / 2)
+        self.noise = (self.noise + added.value_noise) / 2
+        self.adjoint_size += added.adjoint_size
+        self.adjoint_noise += added.adjoint_noise
+        if self._with_adjoint:
+            self.adjoint_change = (added.adjoint - self.adjoint) / 2
+            self.adjoint = self.adjoint + self.adjoint_change
+
+    def truncation(self, coarser: int = 0) -> float:
+        """Estimate the error of the rule of this level, or of the one `coarser` steps before it."""
+        earliest, earlier, latest = self.estimates[-3 - coarser :][:3]
+        change, before = abs(latest - earlier), abs(earlier - earliest)
+        if before == 0 or latest == 0:
+            return change
+        # The change is the error of the coarser rule. Errors fall geometrically, by about (change / before)² in
+        # the next step; far less is claimed here, and no more than the slowest decay that a rule without spikes
+        # has. The last term covers a change that is small by accident.
+        gain = max(4 * change / before, 0.7 ** ((self.level >> coarser) / 2))
+        return max(change * min(1.0, gain), before * min(1.0, (before / latest) ** 2))
+
+
+def _conclude(resolvent: Resolvent, rule: _NestedRule, want: Want, last: bool) -> Integral | None:
+    """Return the outcome if no further refinement is of use."""
+    value = rule.estimates[-1]
+    noise = rule.noise + 8 * EPSILON * abs(value)
+    allowed = max(rule.rtol * abs(value) - noise, min(noise, rule.rtol * abs(value)) / 8, noise / 32)
+    truncation = rule.truncation()
+    if truncation > allowed and not last:
+        return None
+    if want is Want.GRADIENT and rule.adjoint_change is None:
+        return None
+    coarser_suffices = rule.level > FIRST_LEVEL and rule.truncation(1) < allowed
+    integral = Integral(value, truncation, noise, len(rule.values), rule.level >> coarser_suffices)
+    if want is Want.RATE:
+        return integral
+    if want is Want.DIRECTION:
+        integral.gradient = resolvent.form.gradient(rule.adjoint)[:3]
+        return integral
+    assert rule.adjoint_change is not None
+    # Leaving the modal basis takes products of order N³, which are wasted if the sums are still far off.
+    relative_noise = rule.adjoint_noise / (rule.adjoint_size or 1.0)
+    if _norm(rule.adjoint_change) > 100 * max(rule.rtol, relative_noise) * _norm(rule.adjoint) and not last:
+        return None
+    _add_gradient(integral, resolvent, rule.adjoint, relative_noise)
+    integral.gradient_change = resolvent.form.gradient(rule.adjoint_change)[:3]
+    change, round_off = integral.gradient_shortfall()
+    return integral if last or change <= max(rule.rtol - round_off, round_off / 8) else None
+
+
+def _add_gradient(
+    integral: Integral, resolvent: Resolvent, adjoint: ComplexArray, relative_noise: float
+) -> None:
+    A, B, C, *noises = resolvent.form.gradient(adjoint)
+    integral.gradient = A, B, C
+    integral.gradient_noise = tuple(
+        noise + relative_noise * _norm(block) for noise, block in zip(noises, (A, B, C), strict=True)
+    )
+
+
+def _norm(array: Array | ComplexArray) -> float:
+    flat = array.ravel("K")
+    return math.sqrt(np.vdot(flat, flat).real)

@@ -1,0 +1,227 @@
+"""The growth rate of the quadratic-exponential cost, and its gradients."""
+
+import math
+from concurrent.futures import Executor
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array
+from .._errors import ModelError, warn_accuracy
+from .._linalg.resolvent import Resolvent
+from .._models.controller import Controller
+from .._models.problem import Problem
+from .._models.system import System
+from .._resources import evaluation_memory, require_memory, serial_blas, thread_count
+from .integrand import KERNELS, Integrand
+from .quadrature import Blocks, Integral, Want, integrate, integrate_on
+from .results import Gradient, Rate, Sensitivity
+from .threshold import inadmissible
+
+Rule = tuple[ArrayLike, ArrayLike]
+
+
+def growth_rate(
+    system: System,
+    theta: float,
+    *,
+    rtol: float = 1e-9,
+    threads: int | None = None,
+    kernel: str = "auto",
+    rule: Rule | None = None,
+    executor: Executor | None = None,
+) -> Rate:
+    """Return Υ = −(1/4π) ∫ ln det(cos θΨ − θΦ sinc θΨ) dλ, the growth rate of E exp(θ/2 ∫ VᵀV dt).
+
+    Args:
+        system: A stable system.
+        theta: The risk sensitivity θ ≥ 0.
+        rtol: The relative tolerance. An `AccuracyWarning` says what was reached if it was not.
+        threads: The most threads to use. By default all that OpenMP offers, or one in each task of an executor.
+        kernel: "series", "spectral" or "block". "auto" takes the series at each node where it is accurate.
+        rule: Nodes λ ≥ 0 and weights for ∫₀^∞ dλ, to be used in place of the adaptive rule. No error is then
+            estimated, and admissibility is checked between the nodes only if a node comes near its limit.
+        executor: A `concurrent.futures` executor over which to spread the nodes.
+
+    Raises:
+        UnstableError: If A is not Hurwitz.
+        InadmissibleError: If θ is not below `risk_threshold(system)`.
+
+    Example:
+        >>> rate = qef.growth_rate(qef.System.classical(-1, 1, 1), 0.75)
+        >>> round(rate.value, 9), round(rate.load, 9)
+        (0.25, 0.75)
+    """
+    theta, integral = _evaluate(system, theta, Want.RATE, rtol, threads, kernel, rule, executor)
+    return Rate(integral.value, integral.error, integral.nodes, theta, _system=system)
+
+
+def sensitivity(
+    system: System,
+    theta: float,
+    *,
+    rtol: float = 1e-9,
+    threads: int | None = None,
+    kernel: str = "auto",
+    rule: Rule | None = None,
+    executor: Executor | None = None,
+) -> Sensitivity:
+    """Return Υ and θχᵀ = [[∂Υ/∂A, ∂Υ/∂B], [∂Υ/∂C, 0]]. The options are those of `growth_rate`.
+
+    The tolerance holds for each of the three blocks too, in the Frobenius norm once the state is balanced.
+
+    Example:
+        >>> qef.sensitivity(qef.System.classical(-1, 1, 1), 0.75).A.round(9)
+        array([[0.5]])
+    """
+    theta, integral = _evaluate(system, theta, Want.GRADIENT, rtol, threads, kernel, rule, executor)
+    blocks, errors = _unbalanced(system._resolvent, integral)
+    A, B, C = (math.sqrt(np.vdot(error, error)) for error in errors)
+    return Sensitivity(
+        integral.value, integral.error, integral.nodes, theta, *blocks, A, B, C, _system=system
+    )
+
+
+def gradient(
+    problem: Problem,
+    controller: Controller,
+    theta: float,
+    *,
+    rtol: float = 1e-9,
+    threads: int | None = None,
+    kernel: str = "auto",
+    rule: Rule | None = None,
+    executor: Executor | None = None,
+) -> Gradient:
+    """Return Υ and its derivatives in a, b and c: the blocks of θ K₁ᵀ χᵀ K₂ᵀ.
+
+    The options are those of `growth_rate`. The tolerance is relative to the closed loop's `sensitivity`, since
+    these derivatives vanish at an optimum.
+
+    Example:
+        >>> problem = qef.examples.cooled_oscillator()
+        >>> qef.gradient(problem, qef.lqg(problem), 0.3).b.shape
+        (2, 1)
+    """
+    system = _checks.instance("problem", problem, Problem).close(controller)
+    theta, integral = _evaluate(system, theta, Want.GRADIENT, rtol, threads, kernel, rule, executor)
+    blocks, errors = _unbalanced(system._resolvent, integral)
+    factors = problem.plant.C, problem.plant.D, problem.plant.E, problem.K
+    with serial_blas(len(system.A)):
+        a, b, c = (float(np.linalg.norm(error)) for error in project(errors, *map(np.abs, factors)))
+        blocks = project(blocks, *factors)
+    return Gradient(integral.value, integral.error, integral.nodes, theta, *blocks, a, b, c, _system=system)
+
+
+def project(blocks: Blocks, C: Array, D: Array, E: Array, K: Array) -> Blocks:
+    """Take the derivatives in a closed loop's matrices to those in its controller's a, b and c."""
+    dA, dB, dC = blocks
+    n = len(E)
+    return dA[n:, n:].copy(), dA[n:, :n] @ C.T + dB[n:] @ D.T, E.T @ dA[:n, n:] + K.T @ dC[:, n:]
+
+
+def checked_integrand(
+    system: System, theta: float, rtol: float, threads: int | None, kernel: str, executor: Executor | None
+) -> Integrand:
+    """Check the options of an evaluation, and that it fits in memory."""
+    _checks.instance("system", system, System)
+    theta, rtol = _checks.number("theta", theta, 0), _checks.tolerance("rtol", rtol)
+    _checks.choice("kernel", kernel, KERNELS)
+    threads = 1 if _checks.executor(executor) and threads is None else thread_count(threads)
+    (states, fields), outputs = system.B.shape, len(system.C)
+    size = (
+        evaluation_memory(states, fields, outputs, threads)
+        + (kernel == "block") * threads * 700.0 * outputs**2
+    )
+    require_memory(
+        size, f"A system of {states} states, {fields} fields and {outputs} outputs on {threads} threads"
+    )
+    return Integrand(system._resolvent.transfer, theta, rtol, threads, kernel, executor)
+
+
+def _evaluate(
+    system: System,
+    theta: float,
+    want: Want,
+    rtol: float,
+    threads: int | None,
+    kernel: str,
+    rule: Rule | None,
+    executor: Executor | None,
+) -> tuple[float, Integral]:
+    integrand = checked_integrand(system, theta, rtol, threads, kernel, executor)
+    resolvent = system._resolvent
+    with serial_blas(len(system.A)):
+        if rule is None:
+            integral = integrate(resolvent, integrand, want)
+        else:
+            integral = _on_rule(resolvent, integrand, want, _checked_rule(rule))
+    if integral is None:
+        raise inadmissible(resolvent, integrand.theta, integrand.threads)
+    if rule is None:
+        report_shortfall("the rate", integral.truncation, integral.noise, abs(integral.value), integrand.rtol)
+        if want is Want.GRADIENT:
+            report_shortfall("the gradient", *integral.gradient_shortfall(), 1.0, integrand.rtol)
+    return integrand.theta, integral
+
+
+def report_shortfall(what: str, truncation: float, noise: float, size: float, rtol: float) -> None:
+    """Warn if the two errors together exceed the tolerance."""
+    if not truncation + noise <= rtol * size:
+        cause = (
+            "the quadrature has reached its limit of nodes"
+            if truncation > noise
+            else "round-off is amplified by a theta near the threshold, a nearly pure state or cancelling modes"
+        )
+        reached = f"{(truncation + noise) / size:.1e}" if size else "that of a sum that cancels to zero"
+        warn_accuracy(f"The relative error of {what} is about {reached}, above rtol={rtol:g}: {cause}.")
+
+
+def _checked_rule(rule: Rule) -> Array:
+    try:
+        given_nodes, given_weights = rule
+    except (TypeError, ValueError):
+        raise ModelError("rule must be a pair (nodes, weights).") from None
+    frequencies, weights = (
+        _checks.vector("rule's nodes", given_nodes),
+        _checks.vector("rule's weights", given_weights),
+    )
+    if len(frequencies) != len(weights) or len(weights) == 0:
+        raise ModelError(
+            f"rule has {len(frequencies)} nodes and {len(weights)} weights, but needs one of each or more."
+        )
+    if frequencies.min() < 0:
+        raise ModelError(f"rule is for the integral from 0 to ∞, but has the node {frequencies.min():g}.")
+    nodes = np.zeros((len(weights), 3))
+    nodes[:, 0], nodes[:, 2] = frequencies, weights / (2 * math.pi)
+    return nodes
+
+
+def _on_rule(resolvent: Resolvent, integrand: Integrand, want: Want, nodes: Array) -> Integral | None:
+    total = integrand.sum(nodes, want is not Want.RATE)
+    if not total.admissible:
+        return None
+    known = (
+        resolvent.memo["threshold"].theta
+        if "threshold" in resolvent.memo
+        else resolvent.memo.get("admits", 0)
+    )
+    if total.near_limit and integrand.theta > known:
+        coarse = Integrand(integrand.transfer, integrand.theta, 1e-2, integrand.threads)
+        if integrate(resolvent, coarse, Want.RATE) is None:
+            return None
+        resolvent.memo["admits"] = integrand.theta
+    return integrate_on(resolvent, total)
+
+
+def _unbalanced(resolvent: Resolvent, integral: Integral) -> tuple[Blocks, Blocks]:
+    """Return the gradient in the system's own state, and an estimate of the error of each entry."""
+    assert integral.gradient is not None
+    changes = integral.gradient_change or tuple(np.full(block.shape, math.nan) for block in integral.gradient)
+    # Round-off may lie in any few entries, so each gets more than an even share.
+    A, B, C = (
+        np.abs(change) + noise / change.size**0.25
+        for change, noise in zip(changes, integral.gradient_noise, strict=True)
+    )
+    return resolvent.unbalance(*integral.gradient), resolvent.unbalance(A, B, C)

@@ -1,0 +1,87 @@
+"""Chooses the compiled core for this processor, and reports the choice."""
+
+import importlib
+import importlib.util
+import os
+from dataclasses import dataclass, fields
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from ._display import Rows, Tabular
+
+_OVERRIDE = "QEFCONTROL_ISA"
+
+
+def _load() -> tuple[ModuleType, str, tuple[str, ...]]:
+    # GNU OpenMP reads this once, on loading. By default its idle threads spin for milliseconds, which takes a
+    # core from whatever the program does between two calls.
+    shorten = not {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"} & os.environ.keys()
+    if shorten:
+        os.environ["GOMP_SPINCOUNT"] = "4000"
+    try:
+        baseline = importlib.import_module("._core_baseline", __package__)
+    finally:
+        if shorten:
+            del os.environ["GOMP_SPINCOUNT"]
+    usable = tuple(
+        name
+        for name in baseline.cpu_instruction_sets()
+        if importlib.util.find_spec(f"._core_{name}", __package__)
+    )
+    name = os.environ.get(_OVERRIDE, "").strip().lower() or usable[-1]
+    if name not in usable:
+        raise ImportError(
+            f"{_OVERRIDE}={name} is not among those that this build and processor have: {usable}."
+        )
+    return importlib.import_module(f"._core_{name}", __package__), name, usable
+
+
+if TYPE_CHECKING:
+    from . import _core_baseline as core
+
+    _NAME: str
+    _USABLE: tuple[str, ...]
+else:
+    core, _NAME, _USABLE = _load()
+
+__all__ = ["Config", "core", "show_config"]
+
+
+@dataclass(frozen=True, repr=False)
+class Config(Tabular):
+    """How the compiled core was built, and how it runs here.
+
+    Attributes:
+        instruction_set: "baseline", "avx2" or "avx512". The environment variable QEFCONTROL_ISA overrides it.
+        available: The instruction sets that both this build and this processor have.
+        lanes: The number of frequencies in one SIMD register.
+        openmp: Whether the core was built with OpenMP.
+        threads: The default number of threads, which follows OMP_NUM_THREADS. It is 1 in a forked process.
+        compiler: The compiler's version.
+        eigen: Eigen's version.
+    """
+
+    instruction_set: str
+    available: tuple[str, ...]
+    lanes: int
+    openmp: bool
+    threads: int
+    compiler: str
+    eigen: str
+
+    def _rows(self) -> Rows:
+        return [(field.name.replace("_", " "), getattr(self, field.name)) for field in fields(self)]
+
+
+def show_config() -> Config:
+    """Print, and return, the instruction set and the threads in use.
+
+    Example:
+        >>> config = qef.show_config()
+        Config
+          instruction set ...
+    """
+    eigen = ".".join(map(str, core.eigen))
+    config = Config(_NAME, _USABLE, core.lanes, core.openmp, core.available_threads(), core.compiler, eigen)
+    print(config)
+    return config

@@ -1,0 +1,139 @@
+"""Designs along θ."""
+
+import contextlib
+import dataclasses
+import math
+import os
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, as_completed
+from typing import overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array
+from .._display import Rows, Tabular
+from .._errors import ModelError
+from .._models.problem import Problem
+from .classical import Gains
+from .design import DesignInterrupted, checked_options, optimise, report
+from .progress import Bar
+from .result import Design
+from .search import Options
+from .starts import Start
+
+_RUN_LENGTH = 4
+
+
+class Sweep(Tabular, Sequence[Design]):
+    """The designs of `sweep`, in the order of its `thetas`. One that is not `feasible` has an infinite rate."""
+
+    _headed = True
+
+    def __init__(self, designs: Sequence[Design]) -> None:
+        self._designs = tuple(designs)
+
+    @property
+    def thetas(self) -> Array:
+        """θ of each design."""
+        return np.array([design.theta for design in self])
+
+    @property
+    def rates(self) -> Array:
+        """The rate of each design."""
+        return np.array([design.rate for design in self])
+
+    def __len__(self) -> int:
+        return len(self._designs)
+
+    @overload
+    def __getitem__(self, index: int) -> Design: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Sweep": ...
+    def __getitem__(self, index: int | slice) -> "Design | Sweep":
+        return Sweep(self._designs[index]) if isinstance(index, slice) else self._designs[index]
+
+    def _rows(self) -> Rows:
+        rows = [(d.theta, d.rate, d.iterations, d.message.partition(", from")[0]) for d in self]
+        return [("theta", "rate", "iterations", "outcome"), *rows]
+
+
+def sweep(
+    problem: Problem,
+    thetas: ArrayLike,
+    *,
+    executor: Executor | None = None,
+    method: str = "lbfgs",
+    order: int | None = None,
+    progress: bool | None = None,
+    rtol: float = 1e-7,
+    max_iterations: int = 1000,
+    starts: int = 1,
+    optimize_angles: bool = False,
+    threads: int | None = None,
+) -> Sweep:
+    """Design a controller at each θ, starting from the one at the next lower θ where that is the better start.
+
+    A θ that is out of reach raises nothing: its design is not `feasible`, has an infinite rate, and holds the
+    controller that admits the most. With an `executor`, each task takes a run of neighbouring θ, on one thread
+    unless `threads` says otherwise. The other options are those of `design`.
+
+    Example:
+        >>> designs = qef.sweep(qef.examples.cooled_oscillator(), [0.1, 0.3, 50.0])
+        >>> [design.feasible for design in designs]
+        [True, True, False]
+    """
+    _checks.instance("problem", problem, Problem)
+    values = _checks.vector("thetas", thetas)
+    if (values < 0).any():
+        raise ModelError(f"thetas must not be negative, but holds {values.min():g}.")
+    options = checked_options(
+        problem, None, method, order, rtol, max_iterations, starts, optimize_angles, threads, executor
+    )
+    options = dataclasses.replace(options, executor=None)
+    rising, places = np.unique(values, return_inverse=True)
+    bar = Bar(_checks.flag("progress", progress), "sweep", "design", len(rising))
+    done: dict[float, Design] = {}
+    try:
+        with contextlib.closing(bar):
+            for result in (
+                _spread(problem, rising, options, executor) if executor else _run(problem, rising, options)
+            ):
+                done[result.theta] = result
+                bar.advance(theta=result.theta)
+    except KeyboardInterrupt as interrupt:
+        raise DesignInterrupted(
+            getattr(interrupt, "design", None), tuple(done[t] for t in sorted(done))
+        ) from None
+    for result in done.values():
+        if result.feasible:
+            report(result, options.rtol)
+    return Sweep([done[rising[place]] for place in places])
+
+
+def _run(problem: Problem, thetas: Array, options: Options) -> Iterator[Design]:
+    start, result = None, None
+    for theta in thetas.tolist():
+        if result is not None and not result.feasible:
+            result = dataclasses.replace(result, theta=theta)
+        else:
+            result, search = optimise(problem, theta, options, start, warm=True)
+            gains = Gains(result.controller.a, result.controller.b, result.controller.c)
+            start = Start(f"the design at theta={theta:.6g}", gains, search.embedding, result.angles)
+        yield result
+
+
+def _task(problem: Problem, thetas: Array, options: Options) -> list[Design]:
+    return list(_run(problem, thetas, options))
+
+
+def _spread(problem: Problem, thetas: Array, options: Options, executor: Executor) -> Iterator[Design]:
+    count = min(len(thetas), max(os.cpu_count() or 1, math.ceil(len(thetas) / _RUN_LENGTH)))
+    futures = [executor.submit(_task, problem, run, options) for run in np.array_split(thetas, max(count, 1))]
+    try:
+        for future in as_completed(futures):
+            yield from future.result()
+    finally:
+        for future in futures:
+            future.cancel()
