@@ -5,13 +5,14 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import qefcontrol as qef
-from problems import CASES, SYSTEMS, case_controller, case_system
+from problems import CASES, case_controller
 from qefcontrol._cli import main
 
 CASE = CASES["cold_oscillator"]
@@ -161,12 +162,16 @@ def test_an_unconverged_design_is_saved(run):
     assert not qef.load("new.json").converged
 
 
-def test_a_missed_tolerance_is_reported(run):
-    qef.save("sharp.json", case_system("warm_cavity_q9"))
-    code, report = run(f"evaluate sharp.json --theta {SYSTEMS['warm_cavity_q9']['theta']} --rtol 1e-13")
-    assert code == 5
-    assert report["warnings"]
-    assert report["rate"] == pytest.approx(SYSTEMS["warm_cavity_q9"]["rate"], rel=1e-5)
+def test_a_missed_tolerance_is_reported(run, monkeypatch):
+    growth_rate = qef.growth_rate
+
+    def inaccurate(system, theta, rtol):
+        warnings.warn(f"{rtol} was not reached.", qef.AccuracyWarning, stacklevel=1)
+        return growth_rate(system, theta)
+
+    monkeypatch.setattr(qef, "growth_rate", inaccurate)
+    code, report = run("evaluate scalar.npz --classical --theta 0.75 --rtol 1e-13")
+    assert (code, report["warnings"], report["rate"]) == (5, ["1e-13 was not reached."], pytest.approx(0.25))
 
 
 @pytest.mark.parametrize("has_design", [True, False])
@@ -178,6 +183,7 @@ def test_an_interrupted_design_is_saved(run, monkeypatch, has_design):
     code, report = run(f"{DESIGN} --out new.json")
     assert (code, report["status"]) == (130, "interrupted")
     assert os.path.exists("new.json") == has_design
+    assert ("at theta=0.1, on the way" in report["problem"]) == has_design
 
 
 def test_usage(capsys):

@@ -205,6 +205,8 @@ def _design(arguments: argparse.Namespace) -> _Report:
         result = interruption.design
         report = _describe(result)
         report.status, report.problem = _Exit.INTERRUPTED, "Interrupted."
+        if result.theta != arguments.theta:
+            report.problem = f"Interrupted at theta={result.theta:.6g}, on the way to {arguments.theta:.6g}."
     qef.save(arguments.out, result)
     report.values["out"] = arguments.out
     report.text += f"\nSaved to {arguments.out}"

@@ -39,6 +39,7 @@ OBJECTS = {
     "system": PROBLEM.plant.open_loop(),
     "controller": CONTROLLER,
     "design": DESIGN,
+    "infeasible design": dataclasses.replace(DESIGN, rate=np.inf, history=np.array([np.inf, 0.1])),
     "order zero": EMPTY,
     "bare plant": BARE,
     "bare design": dataclasses.replace(

@@ -8,7 +8,18 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._errors import ModelError
-from .variables import ARRAY, MAX_SIDE, STRUCT, TEXT, Variable, Variables, check_depth, check_shape, decoding
+from .variables import (
+    ARRAY,
+    MAX_SIDE,
+    NOT_FINITE,
+    STRUCT,
+    TEXT,
+    Variable,
+    Variables,
+    check_depth,
+    check_shape,
+    decoding,
+)
 
 
 class Fields:
@@ -32,12 +43,17 @@ class Fields:
         return _checks.real_array(self.full(name), self._read(name, ARRAY, longest=MAX_SIDE))
 
     def vector(self, name: str) -> Array:
-        array = self._read(name, ARRAY)
-        return _checks.read_only(_checks.vector(self.full(name), array if array.size else []))
+        """Return a row or a column, whose entries need not be finite."""
+        value = self._read(name, ARRAY)
+        if value.dtype.kind not in "biuf" or (value.size and value.size != max(value.shape, default=1)):
+            raise ModelError(
+                f"{self.full(name)} must be a real vector, but is {value.shape} of {value.dtype}."
+            )
+        return _checks.read_only(np.array(value, dtype=np.float64).ravel())
 
     def number(self, name: str) -> float:
         """Return one number, which need not be finite."""
-        if self.holds(name, TEXT) and self.text(name) in ("inf", "-inf", "nan"):
+        if self.holds(name, TEXT) and self.text(name) in NOT_FINITE:
             return float(self.text(name))
         value = np.asarray(self._read(name, ARRAY))
         if value.size != 1 or value.dtype.kind not in "biuf":

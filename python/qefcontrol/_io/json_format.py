@@ -9,7 +9,18 @@ import numpy as np
 
 from .._checks import Array
 from .._errors import ModelError
-from .variables import ARRAY, MAX_DEPTH, STRUCT, TEXT, Budget, Variable, Variables, add, check_depth
+from .variables import (
+    ARRAY,
+    MAX_DEPTH,
+    NOT_FINITE,
+    STRUCT,
+    TEXT,
+    Budget,
+    Variable,
+    Variables,
+    add,
+    check_depth,
+)
 
 _MAX_LISTS = 1_000_000
 
@@ -27,7 +38,7 @@ def dumps(value: Any, indent: str = "") -> str:
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
     if isinstance(value, np.ndarray):
         if value.ndim < 2:
-            return json.dumps(value.tolist(), allow_nan=False)
+            return f"[{', '.join(map(dumps, value.tolist()))}]"
         if value.size == 0:
             return json.dumps({"empty": value.shape})
         return "[\n" + ",\n".join(inner + dumps(row) for row in value) + f"\n{indent}]"
@@ -86,7 +97,7 @@ def _array(value: Any, budget: Budget) -> Array:
         if len(row) != len(rows[0]):
             raise ModelError(f"Row {i + 1} has {len(row)} entries, but row 1 has {len(rows[0])}.")
         for entry in row:
-            if not isinstance(entry, float | bool):
+            if not isinstance(entry, float | bool) and entry not in NOT_FINITE:
                 found = "a further level" if isinstance(entry, list | dict) else json.dumps(entry)[:40]
                 raise ModelError(f"Row {i + 1} holds {found}, but may hold only numbers, without quotes.")
     budget.array((len(rows), len(rows[0])))

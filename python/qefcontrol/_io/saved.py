@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .. import _checks
 from .._errors import ModelError
 from .._models.controller import Controller
@@ -69,8 +71,8 @@ def _contents(obj: Saveable) -> Tree:
             "converged": bool(obj.converged),
             "evaluations": int(obj.evaluations),
             "message": obj.message,
-            "history": _checks.vector("history", obj.history),
-            "angles": _checks.vector("angles", obj.angles),
+            "history": np.asarray(obj.history, dtype=np.float64),
+            "angles": np.asarray(obj.angles, dtype=np.float64),
             "controller": _contents(obj.controller),
             "problem": _contents(obj.problem),
         }

@@ -23,6 +23,8 @@ MAX_VARIABLES = 50_000
 MAX_DEPTH = 16
 
 ARRAY, TEXT, STRUCT = "numeric", "text", "a struct"
+# How JSON, which lacks them, spells these numbers.
+NOT_FINITE = ("inf", "-inf", "nan")
 
 # The ways in which the decoders, ours and the libraries', trip over bytes that are not what they claim to be.
 _DAMAGE = (
