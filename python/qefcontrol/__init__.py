@@ -1,6 +1,11 @@
 """Risk-sensitive measurement-based control of linear quantum systems."""
 
 from . import examples
+from ._analysis.bounds import Bound, tail_bound, worst_case
+from ._analysis.comparison import Comparison, Performance, compare
+from ._analysis.horizon import FiniteHorizon, finite_horizon
+from ._analysis.margins import Margins, stability_margins
+from ._analysis.state import SteadyState, steady_state
 from ._cost.moments import covariance, lqg_cost, lqg_sensitivity, spectra, two_point
 from ._cost.rate import gradient, growth_rate, sensitivity
 from ._cost.results import Gradient, LqgSensitivity, Rate, Sensitivity, Spectra, TwoPoint
@@ -21,29 +26,37 @@ from ._synthesis.sweep import Sweep, sweep
 
 __all__ = [
     "AccuracyWarning",
+    "Bound",
+    "Comparison",
     "Config",
     "Controller",
     "Design",
     "DesignInterrupted",
     "DigitalController",
+    "FiniteHorizon",
     "Gradient",
     "InadmissibleError",
     "Kalman",
     "LqgSensitivity",
+    "Margins",
     "Model",
     "ModelError",
+    "Performance",
     "Plant",
     "Problem",
     "Rate",
     "Sensitivity",
     "Spectra",
+    "SteadyState",
     "Sweep",
     "System",
     "TwoPoint",
     "UnstableError",
+    "compare",
     "covariance",
     "design",
     "examples",
+    "finite_horizon",
     "gradient",
     "growth_rate",
     "kalman",
@@ -57,6 +70,10 @@ __all__ = [
     "sensitivity",
     "show_config",
     "spectra",
+    "stability_margins",
+    "steady_state",
     "sweep",
+    "tail_bound",
     "two_point",
+    "worst_case",
 ]

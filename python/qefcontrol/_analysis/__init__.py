@@ -1,0 +1,1 @@
+"""What a controller guarantees, and its figures of merit."""

@@ -1,0 +1,41 @@
+"""Υ as a function of θ. Errors are returned, not warned of: the caller knows how much of them matters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._cost.quadrature import Want, integrate
+from .._cost.rate import checked_integrand
+from .._cost.threshold import Threshold, threshold
+from .._models.system import System
+from .._resources import serial_blas, thread_count
+
+
+class Tangent(NamedTuple):
+    """Υ and dΥ/dθ at θ, with their absolute errors."""
+
+    theta: float
+    rate: float
+    error: float
+    slope: float
+    slope_error: float
+
+
+def tangent(system: System, theta: float, rtol: float, threads: int | None) -> Tangent | None:
+    """Return the tangent at θ > 0, or None if θ is inadmissible."""
+    integrand = checked_integrand(system, theta, rtol, threads, "auto", None)
+    with serial_blas(len(system.A)):
+        integral = integrate(system._resolvent, integrand, Want.GRADIENT)
+    if integral is None:
+        return None
+    assert integral.gradient is not None and integral.gradient_change is not None
+    # Υ depends on θ and C through θ CᵀC alone, so θ dΥ/dθ = ½ ⟨∂Υ/∂C, C⟩.
+    C = system.C * system._resolvent.scale
+    slope, change = (np.vdot(blocks[2], C) for blocks in (integral.gradient, integral.gradient_change))
+    error = abs(change) + integral.gradient_noise[2] * np.linalg.norm(C)
+    return Tangent(theta, integral.value, integral.error, float(slope) / theta / 2, float(error) / theta / 2)
+
+
+def end(system: System, threads: int | None = None) -> Threshold:
+    """Return the risk threshold, and whether it is resolved."""
+    return threshold(system._resolvent, thread_count(threads))

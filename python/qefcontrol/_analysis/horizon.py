@@ -1,0 +1,207 @@
+"""The quadratic-exponential cost over a finite horizon.
+
+With x = iθL, the operator formula reads −2 ln Ξ = ln det(x coth x − θP) + Tr ln(sinh x / x). Cut off after
+`depth` terms, the continued fraction x coth x = 1 + x²/(3 + x²/(5 + …)) is the Schur complement of a tridiagonal
+matrix that is linear in x, so the first term becomes the determinant of an operator with an exponential kernel.
+The same fraction is a Gauss rule for Σ_k ln(1 + x²/k²π²), which makes the second term a sum of such
+determinants. Odd depths overestimate ln Ξ and even ones underestimate it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from .. import _checks
+from .._checks import EPSILON, Array
+from .._cost.moments import covariance, lqg_cost, mean_square_error
+from .._display import Rows, Tabular
+from .._errors import InadmissibleError, ModelError, warn_accuracy
+from .._models.system import System
+from .._resources import require_memory, serial_blas
+from .fredholm import Interval, interval
+
+# Odd and even in turn. The last reaches round-off wherever 1 − tanh x is above it.
+_DEPTHS = (1, 2, 3, 4, 5, 6, 7, 10, 13, 18, 25, 32)
+# The matrices that `interval` holds at once.
+_MATRICES = 60
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FiniteHorizon(Tabular):
+    """The logarithm of the cost over a finite time.
+
+    Attributes:
+        value: ln Ξ_T.
+        error: An estimate of its absolute error.
+        theta: The risk sensitivity θ.
+        horizon: T.
+    """
+
+    value: float
+    error: float
+    theta: float
+    horizon: float
+
+    def __float__(self) -> float:
+        return self.value
+
+    def _rows(self) -> Rows:
+        value = f"{self.value:.12g} ± {self.error:.1e}"
+        return [("value", value), ("theta", self.theta), ("horizon", self.horizon)]
+
+
+def finite_horizon(system: System, theta: float, horizon: float, *, rtol: float = 1e-8) -> FiniteHorizon:
+    """Return ln Ξ_T = ln E exp(θ/2 ∫₀ᵀ VᵀV dt) = −½ Tr(ln cos θL + ln(I − θ P tanc θL)) in the steady state.
+
+    P and L are the integral operators on [0, T] whose kernels `two_point` gives. The work grows with ln T
+    only, and with the cube of the number of states.
+
+    Args:
+        system: A stable system.
+        theta: The risk sensitivity θ ≥ 0. It may exceed `risk_threshold` if the horizon is short enough.
+        horizon: T ≥ 0, in the reciprocal of the unit of the rates.
+        rtol: The relative tolerance. An `AccuracyWarning` says what was reached if it was not, as happens when
+            a line of very high Q rings through very many periods.
+
+    Raises:
+        UnstableError: If A is not Hurwitz.
+        InadmissibleError: Unless θ λmax(P tanc θL) < 1. Its `threshold` is that of this horizon, to four digits.
+        MemoryError: If the matrices would not fit, before they are made.
+
+    Example:
+        >>> system = qef.System.classical(-1, 1, 1)
+        >>> early, late = (qef.finite_horizon(system, 0.75, T).value for T in (30, 31))
+        >>> round(late - early, 9)  # the growth rate
+        0.25
+    """
+    _checks.instance("system", system, System)
+    theta, horizon = _checks.number("theta", theta, 0), _checks.number("horizon", horizon, 0)
+    rtol = _checks.tolerance("rtol", rtol)
+    _require_memory(system, _DEPTHS[1])
+    linear = theta * horizon * lqg_cost(system)
+    if not linear < 1e290:
+        raise ModelError(f"theta={theta:g} times horizon={horizon:g} overflows the cost. Check their units.")
+    error = theta * horizon * mean_square_error(system._resolvent) / 2 + 4 * EPSILON * linear
+    # The terms beyond the first are smaller than it by a factor of its own size, or more.
+    if linear < EPSILON:
+        return FiniteHorizon(linear, error, theta, horizon)
+
+    operators = _Operators(system, horizon)
+    with serial_blas(_DEPTHS[-1] * len(system.A)):
+        found = operators.excess(theta, linear, rtol)
+        if found is None:
+            raise operators.refusal(theta, theta / (4 * linear))
+    value, error = linear + found[0], error + found[1]
+    if not error <= rtol * value:
+        warn_accuracy(
+            f"The relative error of the finite-horizon cost is about {error / value:.1e}, above rtol={rtol:g}: "
+            "round-off is amplified by very many oscillations, a theta near its limit or a nearly pure state."
+        )
+    return FiniteHorizon(value, error, theta, horizon)
+
+
+class _Operators:
+    """P and L on one horizon."""
+
+    def __init__(self, system: System, horizon: float) -> None:
+        resolvent, self._system, self._horizon = system._resolvent, system, horizon
+        scale = resolvent.scale[:, None]
+        self._A, self._C = system.A * (scale.T / scale), system.C * scale.T
+        self._P, self._L = covariance(system) @ system.C.T / scale, system.ccr @ system.C.T / scale
+        # The relative round-off of the kernels: that of the Gramians, and one unit for each radian of ringing.
+        poles = resolvent.poles
+        ringing = float((np.abs(poles) * np.minimum(horizon, -1 / poles.real)).max())
+        self._noise = EPSILON * (16 + 2 * ringing) + mean_square_error(resolvent) / resolvent.energy
+
+    def excess(self, theta: float, linear: float, rtol: float) -> tuple[float, float] | None:
+        """Return ln Ξ less its `linear` term, and the error of that; or None if θ is not seen to be admissible."""
+        previous = change = math.inf
+        for depth in _DEPTHS:
+            value, size = self._excess(theta, depth)
+            if value == math.inf and depth % 2 == 0:
+                return None
+            earlier, change, previous = change, abs(value - previous), value
+            if change <= max(rtol * (linear + value) / 2, self._noise * size) < math.inf:
+                break
+            if earlier / 2 < change < 1e-5 * size:
+                break
+        if not change < math.inf:
+            return None
+        # Round-off is measured: by other intervals, and a change in P as large as its uncertainty.
+        other, _ = self._excess(theta, depth, 1 + self._noise, parts=3)
+        if other == math.inf:
+            return None
+        return value, change + 4 * abs(other - value) + self._noise * size
+
+    def refusal(self, theta: float, low: float) -> InadmissibleError:
+        """Return the error for θ, given a θ that is admissible."""
+        high = theta
+        while high > low * (1 + 1e-4):
+            middle = math.sqrt(low) * math.sqrt(high)
+            low, high = (middle, high) if self._admits(middle) else (low, middle)
+        if self._admits(high * 1.01) is False:
+            cause = (
+                f"theta={theta:.8g} is too large for horizon={self._horizon:.6g}, over which the cost is finite "
+                f"up to about theta={low:.4g}. Lower theta."
+            )
+        else:
+            cause = (
+                f"theta={theta:.8g} is beyond double precision for this nearly pure state: the cost over "
+                f"horizon={self._horizon:.6g} is known to be finite only up to theta={low:.4g}. Lower theta."
+            )
+        return InadmissibleError(cause, low)
+
+    def _admits(self, theta: float) -> bool | None:
+        """Return whether θ is admissible, or None if round-off decides that."""
+        for depth in _DEPTHS:
+            odd = depth % 2 == 1
+            whole = self._determinant(theta, _rungs(depth), 1 + (16 if odd else -16) * self._noise)
+            if whole is not None and (whole.crossings == 0) == odd:
+                return odd
+        return None
+
+    def _excess(self, theta: float, depth: int, weight: float = 1.0, parts: int = 1) -> tuple[float, float]:
+        """Return the approximant of ln Ξ less its linear term, and the size of its terms, which may cancel."""
+        rungs = _rungs(depth)
+        whole = self._determinant(theta, rungs, weight, parts)
+        if whole is None or whole.crossings:
+            return math.inf, 0.0
+        terms = [whole.log_det]
+        if depth > 1:
+            # Below its first row the tridiagonal matrix has the determinant Π √(1 + t²x²) over the eigenvalues ±t
+            # of its rungs. That is divided out, and ln(sinh x / x) ≈ Σ v² ln(1 + t²x²)/6t² is put in.
+            nodes, vectors = scipy.linalg.eigh_tridiagonal(np.zeros(depth - 1), rungs[1:])
+            for node, v in zip(nodes[(depth - 1) // 2 :], vectors[0, (depth - 1) // 2 :], strict=True):
+                t, copies = (node, 2) if node > 1e-10 else (1e-10, 1)
+                factor = self._determinant(theta, np.array([t]), 0.0, parts)
+                if factor is None:
+                    return math.inf, 0.0
+                terms.append(copies * float(v**2 / (6 * t**2) - 0.5) * factor.log_det)
+        return -sum(terms) / 2, sum(map(abs, terms)) / 2
+
+    def _determinant(self, theta: float, rungs: Array, weight: float, parts: int = 1) -> Interval | None:
+        """Sum up diag(1, −1, 1, …) − θ (weight · e₁e₁ᵀ ⊗ P + (U − Uᵀ) ⊗ L), with the rungs above U's diagonal."""
+        depth = len(rungs) + 1
+        _require_memory(self._system, depth)
+        identity, upper = np.eye(depth), np.diag(rungs, 1)
+        G = np.kron(upper - upper.T, self._L)
+        G[: len(self._A), : len(self._C)] = weight * self._P
+        signs = np.repeat((-1.0) ** np.arange(depth), len(self._C))
+        A, C = np.kron(identity, self._A), np.kron(identity, self._C)
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return interval(A, theta * G, C, signs, self._horizon, parts)
+        except np.linalg.LinAlgError:
+            return None
+
+
+def _rungs(depth: int) -> Array:
+    return 1 / np.sqrt(4.0 * np.arange(1, depth) ** 2 - 1)
+
+
+def _require_memory(system: System, depth: int) -> None:
+    outputs, states = system.C.shape
+    size = 8.0 * depth**2 * states * (_MATRICES * states + 6 * outputs)
+    require_memory(size, f"The finite-horizon cost of a system of {states} states")

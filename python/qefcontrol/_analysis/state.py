@@ -1,0 +1,109 @@
+"""The Gaussian state of a plant's modes under feedback."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array
+from .._cost.moments import covariance
+from .._display import Rows, Tabular
+from .._errors import ModelError
+from .._models.controller import Controller
+from .._models.plant import Plant
+from .._models.problem import Problem
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SteadyState(Tabular):
+    """The state of the plant, averaged over the measurement record.
+
+    Attributes:
+        covariance: That of the plant's variables, (n, n).
+        mode_covariances: That of each mode's quadratures √(Z/ħ) q and p/√(Zħ), (modes, 2, 2). The vacuum has I/2.
+        impedances: Z of each mode, (modes,).
+        purity: Tr ρ² of all the modes together, or NaN if Θ does not set them apart from the classical states.
+    """
+
+    covariance: Array
+    mode_covariances: Array
+    impedances: Array
+    purity: float
+
+    @property
+    def occupations(self) -> Array:
+        """⟨a†a⟩ of each mode, (modes,)."""
+        return np.maximum(np.trace(self.mode_covariances, axis1=1, axis2=2) - 1, 0.0) / 2
+
+    def _rows(self) -> Rows:
+        scaled = [] if np.allclose(self.impedances, 1) else [("impedances", self.impedances)]
+        return [("occupations", self.occupations), *scaled, ("purity", f"{self.purity:.6g}")]
+
+
+def steady_state(
+    problem: Problem, controller: Controller, *, impedance: ArrayLike | None = None
+) -> SteadyState:
+    """Return the occupations ⟨a†a⟩, with a = (Z q + i p)/√(2Zħ), and the purity √(det Θ / det Σ) in closed loop.
+
+    A mode is a pair of variables with [q, p] = iħ that commute with all others; ħ is read from the plant's
+    `ccr`. Modes are in the order of their q, and classical states are left out.
+
+    Args:
+        problem: The plant and its weights.
+        controller: A stabilising controller.
+        impedance: Z, for all modes or for each. By default, a mode that oscillates faster than it decays has
+            the Z = mω of its own terms p²/2m + mω²q²/2 in the Hamiltonian, so that the units of q and p do not
+            matter. That is 1 for ω a†a. Any other mode has Z = 1.
+
+    Example:
+        >>> problem = qef.examples.cavity(bath_rate=0.25, occupancy=5.0)
+        >>> idle = qef.Controller(-1.0, [0, 0], [0, 0])
+        >>> state = qef.steady_state(problem, idle)
+        >>> state.occupations.round(9), round(state.purity, 6)
+        (array([1.]), 0.333333)
+    """
+    system = _checks.instance("problem", problem, Problem).close(controller)
+    plant, n = problem.plant, len(problem.plant.A)
+    q, p = _modes(plant.ccr)
+    Z = _own_impedances(plant, q, p) if impedance is None else _checked_impedances(impedance, len(q))
+    Sigma = covariance(system)[:n, :n]
+    pairs = np.column_stack([q, p])
+    units = np.sqrt(np.column_stack([Z, 1 / Z]) / (2 * plant.ccr[q, p, None]))
+    blocks = Sigma[pairs[:, :, None], pairs[:, None, :]] * units[:, :, None] * units[:, None, :]
+    return SteadyState(Sigma, blocks, Z, _purity(Sigma, plant.ccr))
+
+
+def _modes(ccr: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indices of q and of p."""
+    q, p = np.nonzero(ccr > 0)
+    partners = np.count_nonzero(ccr, axis=1)
+    paired = (partners[q] == 1) & (partners[p] == 1)
+    return q[paired], p[paired]
+
+
+def _own_impedances(plant: Plant, q: np.ndarray, p: np.ndarray) -> Array:
+    A = plant.A
+    oscillates = -A[q, p] * A[p, q] > np.maximum(A[q, q] ** 2, A[p, p] ** 2)
+    return np.sqrt(np.divide(-A[p, q], A[q, p], out=np.ones(len(q)), where=oscillates))
+
+
+def _checked_impedances(impedance: ArrayLike, modes: int) -> Array:
+    values = _checks.vector("impedance", impedance)
+    if len(values) not in (1, modes) or (values <= 0).any():
+        raise ModelError(f"impedance must be one positive number, or {modes}, one a mode, but is {values}.")
+    return values * np.ones(modes)
+
+
+def _purity(Sigma: Array, ccr: Array) -> float:
+    quantum = np.flatnonzero(ccr.any(axis=1))
+    if not len(quantum):
+        return math.nan
+    spread = np.sqrt(np.diagonal(Sigma)[quantum])
+    Sigma, ccr = (matrix[np.ix_(quantum, quantum)] / np.outer(spread, spread) for matrix in (Sigma, ccr))
+    # A hot mode's rows of Θ are small on this scale, which must not pass for a loss of rank.
+    size = np.sqrt(np.abs(ccr).max(axis=1))
+    if np.linalg.matrix_rank(ccr / np.outer(size, size), tol=1e-12) < len(ccr):
+        return math.nan
+    return math.exp((np.linalg.slogdet(ccr)[1] - np.linalg.slogdet(Sigma)[1]) / 2)
