@@ -1,6 +1,6 @@
 """Risk-sensitive measurement-based control of linear quantum systems."""
 
-from . import examples
+from . import examples, plot
 from ._analysis.bounds import Bound, tail_bound, worst_case
 from ._analysis.comparison import Comparison, Performance, compare
 from ._analysis.horizon import FiniteHorizon, finite_horizon
@@ -65,6 +65,7 @@ __all__ = [
     "lqg",
     "lqg_cost",
     "lqg_sensitivity",
+    "plot",
     "risk_threshold",
     "save",
     "sensitivity",

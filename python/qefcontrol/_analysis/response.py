@@ -1,5 +1,7 @@
 """Frequency responses, stable or not, and the frequencies that resolve them."""
 
+import itertools
+
 import numpy as np
 import scipy.linalg
 
@@ -22,6 +24,17 @@ class Response:
         """Return the response, frequency first."""
         chunks = np.array_split(frequencies, 1 + len(frequencies) * self._B.size // _CHUNK_ENTRIES)
         return np.concatenate([self._evaluate(chunk) for chunk in chunks])
+
+    def zeros(self) -> ComplexArray:
+        """Return the finite zeros of each channel by itself."""
+        order, size = len(self._T), np.abs(self.poles).max() or 1.0
+        mass, found = np.diag(np.append(np.ones(order), 0.0)), [np.zeros(0, complex)]
+        for b, c in itertools.product(self._B.T, self._C):
+            if b.any() and c.any():
+                pencil = np.block([[self._T / size, b[:, None] / np.abs(b).max()], [c / np.abs(c).max(), 0]])
+                zeros = scipy.linalg.eigvals(pencil, mass)
+                found.append(size * zeros[np.isfinite(zeros)])
+        return np.concatenate(found)
 
     def _evaluate(self, frequencies: Array) -> ComplexArray:
         order, inputs = self._B.shape
