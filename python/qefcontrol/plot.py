@@ -1,11 +1,11 @@
-"""Plots. Each draws on the axes that it is given, or on new ones, and returns them. They need the extra `plot`.
+"""Plots, which need the extra `plot`. Each draws on the given axes, or on new ones, and returns them.
 
 Where a function takes a system, a controller or a design, it also takes a dict from labels to several.
 """
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 __all__ = ["bode", "convergence", "ellipses", "optimal_rates", "rates", "spectra", "tail_bounds"]
 
 _T = TypeVar("_T")
-# The three controllers of a comparison keep their colours from plot to plot. Colour-blind readers can tell them apart.
+# The controllers of a comparison keep their colours from plot to plot. These suit colour-blind readers.
 _COLOURS = dict(zip(NAMES, ("#666666", "#E69F00", "#0072B2"), strict=True))
 _DASHES = ("-", "--", ":", "-.")
 
@@ -56,7 +56,7 @@ def optimal_rates(
 
     Args:
         problem: The plant and its weights.
-        thetas: Where to design. By default, 30 values up to the largest θ that can be reached.
+        thetas: Where to design. By default, up to nine tenths of the largest θ that can be reached.
         per_theta: Whether to plot Υ/θ, which starts from the LQG cost and shows small differences better.
         ax: The axes.
 
@@ -70,44 +70,49 @@ def optimal_rates(
     divided = bool(_checks.flag("per_theta", per_theta))
     ax = _axes(ax)
     curves = dict(zip(NAMES, traces.designs(problem, values), strict=True))
-    return _draw_rates(ax, curves, "limit", divided, {name: f"{name} risk-sensitive" for name in NAMES[1:]})
+    labels = {name: f"{name} risk-sensitive" for name in NAMES[1:]}
+    _draw_rates(ax, curves, "limit", divided, labels)
+    # The classical curve can rise without bound, and would flatten the other two.
+    nominal, _, quantum = (curve.heights(divided)[1] for curve in curves.values())
+    ax.set_ylim(0, 1.15 * np.concatenate([nominal, quantum]).max())
+    return ax
 
 
 def spectra(
-    systems: System | Mapping[str, System], frequencies: ArrayLike | None = None, *, ax: "Axes | None" = None
+    systems: System | Mapping[str, System], *, band: ArrayLike | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Plot Tr Φ, the spectral density of V, and dashed Tr |Ψ|, the least that the commutators allow it to be.
 
-    By default the angular frequencies resolve every line. If all lines lie in one narrow band, the axis shows
-    that band alone.
+    `band` is the lowest and the highest angular frequency. By default it covers the poles, closely if all of
+    them are resonances. Every line within it is resolved, however narrow.
 
     Example:
         >>> qef.plot.spectra(qef.System.classical(-1, 1, 1)).get_xscale()
         'log'
     """
     named = list(_named("systems", systems, System))
-    band = _band(frequencies, [system._resolvent.poles for _, system in named])
+    view = _view(band, [system._resolvent.poles for _, system in named])
     ax = _axes(ax)
     for label, system in named:
-        total, least = traces.densities(system, band.frequencies)
-        (line,) = ax.semilogy(band.abscissae, total, color=_COLOURS.get(label), label=label or "Tr Φ")
+        total, least = traces.densities(system, view.frequencies)
+        (line,) = ax.semilogy(view.abscissae, total, color=_COLOURS.get(label), label=label or "Tr Φ")
         if (least > 1e-12 * total).any():
-            ax.plot(band.abscissae, least, "--", color=line.get_color(), linewidth=1)
+            ax.plot(view.abscissae, least, "--", color=line.get_color(), linewidth=1)
     if len(ax.lines) > len(named):
         ax.plot([], [], "k--", linewidth=1, label="quantum limit Tr |Ψ|")
-    _frequency_axis(ax, band)
+    _frequency_axis(ax, view)
     return _finish(ax, None, "spectral density of V")
 
 
 def bode(
     controllers: Controller | Mapping[str, Controller],
-    frequencies: ArrayLike | None = None,
     *,
+    band: ArrayLike | None = None,
     axes: "Sequence[Axes] | None" = None,
 ) -> "tuple[Axes, Axes]":
     """Plot the gain and the phase of c (iλ − a)⁻¹ b, a line for each channel, on a pair of axes.
 
-    The default angular frequencies are chosen as in `spectra`, from the poles and the zeros.
+    `band` is that of `spectra`.
 
     Example:
         >>> gain, phase = qef.plot.bode(qef.Controller(-1.0, 2.0, 0.5))
@@ -118,24 +123,27 @@ def bode(
     if not all(controller.b.any() and controller.c.any() for _, controller in named):
         raise ModelError("controllers holds one whose response is zero, so there is nothing to plot.")
     responses = [Response(controller.a, controller.b, controller.c) for _, controller in named]
-    band = _band(frequencies, [r.poles for r in responses], [r.zeros() for r in responses])
+    view = _view(band, [r.poles for r in responses], [r.zeros() for r in responses])
     if axes is None:
         axes = _pyplot().subplots(2, sharex=True, layout="constrained")[1]
     if np.shape(np.array(axes, dtype=object)) != (2,):
         raise ModelError("axes must be a pair of matplotlib axes, for the gain and for the phase.")
     gain, phase = map(_axes, axes)
     for (label, _), response in zip(named, responses, strict=True):
-        values, colour = response(band.frequencies), _COLOURS.get(label)
+        values = response(view.frequencies)
+        colour: Any = _COLOURS.get(label)
         sizes = np.abs(values).max(axis=0)
         for k, (i, j) in enumerate(np.argwhere(sizes > 0)):
             name = f"{label} $y_{{{j}}} \\to u_{{{i}}}$".strip() if sizes.size > 1 else label
             style: dict[str, Any] = {"linestyle": _DASHES[k % len(_DASHES)] if label else "-"}
-            (line,) = gain.semilogy(band.abscissae, np.abs(values[:, i, j]), color=colour, label=name, **style)
+            (line,) = gain.semilogy(
+                view.abscissae, np.abs(values[:, i, j]), color=colour, label=name, **style
+            )
             angles = np.degrees(np.unwrap(np.angle(values[:, i, j])))
-            phase.plot(band.abscissae, angles, color=line.get_color(), **style)
+            phase.plot(view.abscissae, angles, color=line.get_color(), **style)
             colour = line.get_color() if label else None
     for each in (gain, phase):
-        _frequency_axis(each, band)
+        _frequency_axis(each, view)
     return _finish(gain, "", "gain |u/y|"), _finish(phase, None, "phase (degrees)")
 
 
@@ -165,7 +173,7 @@ def convergence(designs: Design | Mapping[str, Design], *, ax: "Axes | None" = N
 def tail_bounds(
     systems: System | Mapping[str, System], levels: ArrayLike | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Plot `tail_bound` against the level: by default up to three times the largest mean. Dots mark the means.
+    """Plot `tail_bound` against the level: by default to three times the largest mean. Dots mark means.
 
     Example:
         >>> ax = qef.plot.tail_bounds(qef.System.classical(-1, 1, 1), [1.0, 2.0])
@@ -216,8 +224,9 @@ def ellipses(
         outline = directions * np.sqrt(np.abs(variances)) @ circle
         ax.plot(*outline, color=_COLOURS.get(label), label=label or "closed loop")
     ax.plot(*circle / math.sqrt(2), "k:", linewidth=1, label="vacuum")
+    ax.margins(0.3)
     ax.set_aspect("equal", adjustable="datalim")
-    return _finish(ax, "q", "p")
+    return _finish(ax, "q", "p", legend="upper right")
 
 
 def _draw_rates(
@@ -227,13 +236,11 @@ def _draw_rates(
     per_theta: bool,
     labels: Mapping[str, str] | None = None,
 ) -> "Axes":
-    for name, (thetas, values, limit) in curves.items():
-        if per_theta:
-            thetas, values = thetas[thetas > 0], values[thetas > 0] / thetas[thetas > 0]
+    for name, curve in curves.items():
         label = (labels or {}).get(name, name)
-        (line,) = ax.plot(thetas, values, color=_COLOURS.get(name), linewidth=2, label=label)
-        if limit is not None:
-            ax.axvline(limit, color=line.get_color(), linestyle=":", linewidth=1.2)
+        (line,) = ax.plot(*curve.heights(per_theta), color=_COLOURS.get(name), linewidth=2, label=label)
+        if curve.limit is not None:
+            ax.axvline(curve.limit, color=line.get_color(), linestyle=":", linewidth=1.2)
     if any(curve.limit is not None for curve in curves.values()):
         ax.plot([], [], "k:", linewidth=1.2, label=f"{mark} of θ")
     ax.set_xlim(left=0)
@@ -267,26 +274,32 @@ def _positive(name: str, given: ArrayLike) -> Array:
     return values
 
 
-def _band(
-    given: ArrayLike | None, poles: Sequence[np.ndarray], zeros: Sequence[np.ndarray] = ()
+def _view(
+    band: ArrayLike | None, poles: Sequence[np.ndarray], zeros: Sequence[np.ndarray] = ()
 ) -> traces.Band:
-    if given is None:
-        return traces.band(np.concatenate(poles), np.concatenate([np.zeros(0), *zeros]))
-    return traces.Band(_positive("frequencies", given), 0.0)
+    limits = None
+    if band is not None:
+        values = _checks.vector("band", band)
+        if len(values) != 2 or not 0 <= values[0] < values[1]:
+            raise ModelError(f"band must be two angular frequencies with 0 ≤ low < high, but is {values}.")
+        limits = values.item(0), values.item(1)
+    return traces.band(np.concatenate(poles), np.concatenate([np.zeros(0), *zeros]), limits)
 
 
-def _frequency_axis(ax: "Axes", band: traces.Band) -> None:
-    low, high = band.abscissae[[0, -1]]
+def _frequency_axis(ax: "Axes", view: traces.Band) -> None:
+    low, high = view.abscissae[[0, -1]]
     ax.set_xscale("log" if 0 < 10 * low < high else "linear")
-    ax.set_xlabel(f"angular frequency − {band.centre:.12g}" if band.centre else "angular frequency")
+    ax.set_xlabel(f"angular frequency − {view.centre:.12g}" if view.centre else "angular frequency")
     ax.margins(x=0)
 
 
-def _finish(ax: "Axes", xlabel: str | None, ylabel: str) -> "Axes":
+def _finish(
+    ax: "Axes", xlabel: str | None, ylabel: str, legend: Literal["best", "upper right"] = "best"
+) -> "Axes":
     if xlabel is not None:
         ax.set_xlabel(xlabel)
     ax.set_ylabel(ylabel)
     ax.grid(alpha=0.25)
     if ax.get_legend_handles_labels()[1]:
-        ax.legend(loc="best")
+        ax.legend(loc=legend)
     return ax

@@ -70,6 +70,7 @@ class Performance(Tabular):
             ("tail bound", f"{self.tail_bound.value:.5g}"),
             ("worst case", f"{self.worst_case.value:.6g}"),
             *((name, f"{value:.4g}") for name, value in modes),
+            *self.state._impedance_rows(),
             ("purity", None if math.isnan(self.state.purity) else f"{self.state.purity:.4g}"),
             *self.margins._rows(),
         ]
@@ -215,7 +216,8 @@ def _check_design(design: Design, problem: Problem, theta: float) -> None:
     other = _checks.instance("design", design, Design).problem
     if not math.isclose(design.theta, theta, rel_tol=1e-12):
         raise ModelError(
-            f"design is for theta={design.theta:.12g}, but theta is {theta:.12g}. Pass design.theta, or no design."
+            f"design is for theta={design.theta:.12g}, but theta is {theta:.12g}. "
+            "Pass design.theta, or no design."
         )
     same = other == problem or (
         design.angles.any()

@@ -28,7 +28,8 @@ def tangent(system: System, theta: float, rtol: float, threads: int | None) -> T
         integral = integrate(system._resolvent, integrand, Want.GRADIENT)
     if integral is None:
         return None
-    assert integral.gradient is not None and integral.gradient_change is not None
+    assert integral.gradient is not None
+    assert integral.gradient_change is not None
     # Υ depends on θ and C through θ CᵀC alone, so θ dΥ/dθ = ½ ⟨∂Υ/∂C, C⟩.
     C = system.C * system._resolvent.scale
     slope, change = (np.vdot(blocks[2], C) for blocks in (integral.gradient, integral.gradient_change))

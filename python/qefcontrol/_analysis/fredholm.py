@@ -1,8 +1,8 @@
 """The determinant and the inertia of a symmetric integral operator on [0, T] with an exponential kernel.
 
 The operator is S − K, where S is a diagonal matrix of signs and K(s, t) = C exp((s − t) A) G for s > t. Two
-adjacent intervals interact through the state alone, so an interval is summed up by three matrices of the order
-of A, and a long one is reached by doubling a short one. No time grid is involved.
+adjacent intervals interact through the state alone, so an interval is summed up by three matrices of the
+order of A, and a long one is reached by doubling a short one. No time grid is involved.
 """
 
 import math

@@ -1,10 +1,10 @@
 """The quadratic-exponential cost over a finite horizon.
 
 With x = iθL, the operator formula reads −2 ln Ξ = ln det(x coth x − θP) + Tr ln(sinh x / x). Cut off after
-`depth` terms, the continued fraction x coth x = 1 + x²/(3 + x²/(5 + …)) is the Schur complement of a tridiagonal
-matrix that is linear in x, so the first term becomes the determinant of an operator with an exponential kernel.
-The same fraction is a Gauss rule for Σ_k ln(1 + x²/k²π²), which makes the second term a sum of such
-determinants. Odd depths overestimate ln Ξ and even ones underestimate it.
+`depth` terms, the continued fraction x coth x = 1 + x²/(3 + x²/(5 + …)) is the Schur complement of a
+tridiagonal matrix that is linear in x, so the first term becomes the determinant of an operator with an
+exponential kernel. The same fraction is a Gauss rule for Σ_k ln(1 + x²/k²π²), which makes the second term a
+sum of such determinants. Odd depths overestimate ln Ξ and even ones underestimate it.
 """
 
 import math
@@ -18,6 +18,8 @@ from .._checks import EPSILON, Array
 from .._cost.moments import covariance, lqg_cost, mean_square_error
 from .._display import Rows, Tabular
 from .._errors import InadmissibleError, ModelError, warn_accuracy
+from .._linalg.resolvent import real_schur
+from .._models.sampling import balanced
 from .._models.system import System
 from .._resources import require_memory, serial_blas
 from .fredholm import Interval, interval
@@ -26,6 +28,8 @@ from .fredholm import Interval, interval
 _DEPTHS = (1, 2, 3, 4, 5, 6, 7, 10, 13, 18, 25, 32)
 # The matrices that `interval` holds at once.
 _MATRICES = 60
+# Where the load is nearer to one than this, the count of negative eigenvalues is not to be trusted.
+_LEAST_MARGIN = 1e-7
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,12 +66,12 @@ def finite_horizon(system: System, theta: float, horizon: float, *, rtol: float 
         system: A stable system.
         theta: The risk sensitivity θ ≥ 0. It may exceed `risk_threshold` if the horizon is short enough.
         horizon: T ≥ 0, in the reciprocal of the unit of the rates.
-        rtol: The relative tolerance. An `AccuracyWarning` says what was reached if it was not, as happens when
-            a line of very high Q rings through very many periods.
+        rtol: The relative tolerance. An `AccuracyWarning` says what was reached if it was not, as happens
+            when a line of very high Q rings through very many periods.
 
     Raises:
         UnstableError: If A is not Hurwitz.
-        InadmissibleError: Unless θ λmax(P tanc θL) < 1. Its `threshold` is that of this horizon, to four digits.
+        InadmissibleError: Unless θ λmax(P tanc θL) < 1. `threshold` is this horizon's, to four digits.
         MemoryError: If the matrices would not fit, before they are made.
 
     Example:
@@ -96,8 +100,9 @@ def finite_horizon(system: System, theta: float, horizon: float, *, rtol: float 
     value, error = linear + found[0], error + found[1]
     if not error <= rtol * value:
         warn_accuracy(
-            f"The relative error of the finite-horizon cost is about {error / value:.1e}, above rtol={rtol:g}: "
-            "round-off is amplified by very many oscillations, a theta near its limit or a nearly pure state."
+            f"The relative error of the finite-horizon cost is about {error / value:.1e}, above "
+            f"rtol={rtol:g}: round-off is amplified by very many oscillations, a theta near its limit, a "
+            "nearly pure state or an ill-conditioned basis."
         )
     return FiniteHorizon(value, error, theta, horizon)
 
@@ -110,13 +115,22 @@ class _Operators:
         scale = resolvent.scale[:, None]
         self._A, self._C = system.A * (scale.T / scale), system.C * scale.T
         self._P, self._L = covariance(system) @ system.C.T / scale, system.ccr @ system.C.T / scale
-        # The relative round-off of the kernels: that of the Gramians, and one unit for each radian of ringing.
-        poles = resolvent.poles
-        ringing = float((np.abs(poles) * np.minimum(horizon, -1 / poles.real)).max())
-        self._noise = EPSILON * (16 + 2 * ringing) + mean_square_error(resolvent) / resolvent.energy
+        # The relative round-off of the kernels: that of the Gramians, and the drift of each mode over its
+        # life when every entry of A is off in its last place.
+        V, W = np.abs(resolvent.right_basis), np.abs(resolvent.left_basis)
+        drift = (W @ np.abs(system.A) * V.T).sum(axis=1) * np.minimum(horizon, -1 / resolvent.poles.real)
+        self._noise = (
+            EPSILON * (16 + 2 * float(drift.max())) + mean_square_error(resolvent) / resolvent.energy
+        )
+        # Doubling compounds the round-off of a skew basis. A balanced Schur form takes the skew out.
+        S, Q, _ = real_schur(self._A)
+        S, inner = balanced(S)
+        if np.abs(S).max() < np.abs(self._A).max() / 4:
+            self._A, self._C = S, self._C @ Q * inner
+            self._P, self._L = (Q.T @ G / inner[:, None] for G in (self._P, self._L))
 
     def excess(self, theta: float, linear: float, rtol: float) -> tuple[float, float] | None:
-        """Return ln Ξ less its `linear` term, and the error of that; or None if θ is not seen to be admissible."""
+        """Return ln Ξ less its `linear` term, and its error; or None unless θ is seen to be admissible."""
         previous = change = math.inf
         for depth in _DEPTHS:
             value, size = self._excess(theta, depth)
@@ -129,11 +143,14 @@ class _Operators:
                 break
         if not change < math.inf:
             return None
-        # Round-off is measured: by other intervals, and a change in P as large as its uncertainty.
-        other, _ = self._excess(theta, depth, 1 + self._noise, parts=3)
-        if other == math.inf:
-            return None
-        return value, change + 4 * abs(other - value) + self._noise * size
+        # Round-off is measured: by other intervals, and a change in P as large as its uncertainty. Where it
+        # is amplified, one sample could be small by accident.
+        plain, spread = self._noise * size, 0.0
+        for parts in (3, 5, 7):
+            spread = max(spread, abs(self._excess(theta, depth, 1 + self._noise, parts)[0] - value))
+            if spread < 30 * plain:
+                break
+        return (value, change + 5 * spread + plain) if spread < math.inf else None
 
     def refusal(self, theta: float, low: float) -> InadmissibleError:
         """Return the error for θ, given a θ that is admissible."""
@@ -141,37 +158,40 @@ class _Operators:
         while high > low * (1 + 1e-4):
             middle = math.sqrt(low) * math.sqrt(high)
             low, high = (middle, high) if self._admits(middle) else (low, middle)
-        if self._admits(high * 1.01) is False:
+        if self._admits(high * 1.1) is False:
             cause = (
-                f"theta={theta:.8g} is too large for horizon={self._horizon:.6g}, over which the cost is finite "
-                f"up to about theta={low:.4g}. Lower theta."
+                f"theta={theta:.8g} is too large for horizon={self._horizon:.6g}, over which the cost is "
+                f"finite up to about theta={low:.4g}. Lower theta."
             )
         else:
             cause = (
-                f"theta={theta:.8g} is beyond double precision for this nearly pure state: the cost over "
-                f"horizon={self._horizon:.6g} is known to be finite only up to theta={low:.4g}. Lower theta."
+                f"theta={theta:.8g} is beyond double precision for this nearly pure state or "
+                f"ill-conditioned basis: the cost over horizon={self._horizon:.6g} is known to be finite "
+                f"only up to theta={low:.4g}. Lower theta."
             )
         return InadmissibleError(cause, low)
 
     def _admits(self, theta: float) -> bool | None:
         """Return whether θ is admissible, or None if round-off decides that."""
+        slack = _LEAST_MARGIN + 16 * self._noise
         for depth in _DEPTHS:
             odd = depth % 2 == 1
-            whole = self._determinant(theta, _rungs(depth), 1 + (16 if odd else -16) * self._noise)
+            whole = self._determinant(theta, _rungs(depth), 1 + slack if odd else 1 - slack)
             if whole is not None and (whole.crossings == 0) == odd:
                 return odd
         return None
 
     def _excess(self, theta: float, depth: int, weight: float = 1.0, parts: int = 1) -> tuple[float, float]:
-        """Return the approximant of ln Ξ less its linear term, and the size of its terms, which may cancel."""
+        """Return the approximant of ln Ξ less its linear term, and the size of the terms in it."""
         rungs = _rungs(depth)
         whole = self._determinant(theta, rungs, weight, parts)
         if whole is None or whole.crossings:
             return math.inf, 0.0
         terms = [whole.log_det]
         if depth > 1:
-            # Below its first row the tridiagonal matrix has the determinant Π √(1 + t²x²) over the eigenvalues ±t
-            # of its rungs. That is divided out, and ln(sinh x / x) ≈ Σ v² ln(1 + t²x²)/6t² is put in.
+            # Below its first row the tridiagonal matrix has the determinant Π √(1 + t²x²), over the
+            # eigenvalues ±t of its rungs. That is divided out, and ln(sinh x / x) ≈ Σ v² ln(1 + t²x²)/6t²
+            # is put in. A tiny t stands in for the limit at zero.
             nodes, vectors = scipy.linalg.eigh_tridiagonal(np.zeros(depth - 1), rungs[1:])
             for node, v in zip(nodes[(depth - 1) // 2 :], vectors[0, (depth - 1) // 2 :], strict=True):
                 t, copies = (node, 2) if node > 1e-10 else (1e-10, 1)
@@ -182,14 +202,14 @@ class _Operators:
         return -sum(terms) / 2, sum(map(abs, terms)) / 2
 
     def _determinant(self, theta: float, rungs: Array, weight: float, parts: int = 1) -> Interval | None:
-        """Sum up diag(1, −1, 1, …) − θ (weight · e₁e₁ᵀ ⊗ P + (U − Uᵀ) ⊗ L), with the rungs above U's diagonal."""
+        """Sum up diag(1, −1, 1, …) − θ (weight · e₁e₁ᵀ ⊗ P + (U − Uᵀ) ⊗ L), where U holds the rungs."""
         depth = len(rungs) + 1
         _require_memory(self._system, depth)
-        identity, upper = np.eye(depth), np.diag(rungs, 1)
+        upper = np.diag(rungs, 1)
         G = np.kron(upper - upper.T, self._L)
         G[: len(self._A), : len(self._C)] = weight * self._P
         signs = np.repeat((-1.0) ** np.arange(depth), len(self._C))
-        A, C = np.kron(identity, self._A), np.kron(identity, self._C)
+        A, C = (scipy.linalg.block_diag(*[matrix] * depth) for matrix in (self._A, self._C))
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 return interval(A, theta * G, C, signs, self._horizon, parts)

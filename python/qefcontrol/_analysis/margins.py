@@ -13,8 +13,9 @@ from .._display import Rows, Tabular
 from .._errors import ModelError
 from .._models.controller import Controller
 from .._models.problem import Problem
+from .._models.system import System
 from .._resources import serial_blas
-from .response import Response, resolving_grid
+from .response import resolving_grid
 
 # A change of the gain by more than the reciprocal of this is taken as without limit.
 _NEGLIGIBLE = 1e-8
@@ -79,14 +80,19 @@ def stability_margins(problem: Problem, controller: Controller, *, actuator: int
     if not all(part.any() for part in (plant.E, plant.C, into, out)):
         return Margins(decay_rate, (0.0, math.inf), math.inf, math.inf)
 
-    # The factor k puts a pole at iλ where k = 1 + 1/t for an eigenvalue t of the closed loop's response. Unlike
-    # the open loop's, that response is bounded, and varies no faster than the closed-loop poles allow.
+    # The factor k puts a pole at iλ where k = 1 + 1/t for an eigenvalue t of the closed loop's response.
+    # Unlike the open loop's, that is bounded, and varies no faster than the closed-loop poles allow.
+    transfer, size = System.classical(system.A, into, out)._resolvent.transfer, len(out)
+
     def loci(frequencies: Array) -> ComplexArray:
-        t = np.linalg.eigvals(response(frequencies))
+        nodes = np.zeros((len(frequencies), 3))
+        nodes[:, 0] = frequencies
+        # The fields are combined into two halves, each of which has 1/√2 of a classical system's response.
+        response = math.sqrt(2) * transfer.responses(nodes, 1).reshape(-1, size, 2 * size)[:, :, :size]
+        t = np.linalg.eigvals(response)
         return np.where(np.abs(t) > _NEGLIGIBLE, t, 1j * _NEGLIGIBLE)
 
     with serial_blas(len(poles)):
-        response = Response(system.A, into, out)
         grid = resolving_grid(poles, 0.0, 1e5 * np.abs(poles).max(), 0.1)
         values = loci(grid)
         real = [t for t in values[0] if abs(t.imag) <= 1e-7 * abs(t)]

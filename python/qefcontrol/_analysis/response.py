@@ -15,7 +15,7 @@ class Response:
     """C (iλ − A)⁻¹ B, by back substitution in a Schur form."""
 
     def __init__(self, A: Array, B: Array, C: Array) -> None:
-        scale = core.balance_ports(*map(np.ascontiguousarray, (A, B, C)))
+        scale = core.balance_system(A, B, C, False)
         self._T, Q = scipy.linalg.schur(A * (scale / scale[:, None]), output="complex")
         self._B, self._C = Q.conj().T @ (B / scale[:, None]), (C * scale) @ Q
         self.poles: ComplexArray = np.diagonal(self._T)

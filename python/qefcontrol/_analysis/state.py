@@ -22,9 +22,9 @@ class SteadyState(Tabular):
 
     Attributes:
         covariance: That of the plant's variables, (n, n).
-        mode_covariances: That of each mode's quadratures √(Z/ħ) q and p/√(Zħ), (modes, 2, 2). The vacuum has I/2.
+        mode_covariances: That of each mode's √(Z/ħ) q and p/√(Zħ), (modes, 2, 2). The vacuum has I/2.
         impedances: Z of each mode, (modes,).
-        purity: Tr ρ² of all the modes together, or NaN if Θ does not set them apart from the classical states.
+        purity: Tr ρ² of all the modes together, or NaN if Θ does not set them apart from classical states.
     """
 
     covariance: Array
@@ -38,14 +38,17 @@ class SteadyState(Tabular):
         return np.maximum(np.trace(self.mode_covariances, axis1=1, axis2=2) - 1, 0.0) / 2
 
     def _rows(self) -> Rows:
-        scaled = [] if np.allclose(self.impedances, 1) else [("impedances", self.impedances)]
-        return [("occupations", self.occupations), *scaled, ("purity", f"{self.purity:.6g}")]
+        return [("occupations", self.occupations), *self._impedance_rows(), ("purity", f"{self.purity:.6g}")]
+
+    def _impedance_rows(self) -> Rows:
+        """Say so where the quanta are not those of (q + i p)/√(2ħ)."""
+        return [] if np.allclose(self.impedances, 1) else [("counted at impedance", self.impedances)]
 
 
 def steady_state(
     problem: Problem, controller: Controller, *, impedance: ArrayLike | None = None
 ) -> SteadyState:
-    """Return the occupations ⟨a†a⟩, with a = (Z q + i p)/√(2Zħ), and the purity √(det Θ / det Σ) in closed loop.
+    """Return the occupations ⟨a†a⟩, a = (Z q + i p)/√(2Zħ), and the purity √(det Θ / det Σ) in closed loop.
 
     A mode is a pair of variables with [q, p] = iħ that commute with all others; ħ is read from the plant's
     `ccr`. Modes are in the order of their q, and classical states are left out.
@@ -54,8 +57,8 @@ def steady_state(
         problem: The plant and its weights.
         controller: A stabilising controller.
         impedance: Z, for all modes or for each. By default, a mode that oscillates faster than it decays has
-            the Z = mω of its own terms p²/2m + mω²q²/2 in the Hamiltonian, so that the units of q and p do not
-            matter. That is 1 for ω a†a. Any other mode has Z = 1.
+            the Z = mω of its own terms p²/2m + mω²q²/2 in the Hamiltonian, so that the units of q and p do
+            not matter. That is 1 for ω a†a. Any other mode has Z = 1.
 
     Example:
         >>> problem = qef.examples.cavity(bath_rate=0.25, occupancy=5.0)

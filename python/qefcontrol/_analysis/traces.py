@@ -33,6 +33,13 @@ class Curve(NamedTuple):
     rates: Array
     limit: float | None
 
+    def heights(self, per_theta: bool) -> tuple[Array, Array]:
+        """Return θ, and Υ or Υ/θ."""
+        if not per_theta:
+            return self.thetas, self.rates
+        positive = self.thetas > 0
+        return self.thetas[positive], self.rates[positive] / self.thetas[positive]
+
 
 class Band(NamedTuple):
     """Frequencies, and the one from which the axis counts them."""
@@ -46,11 +53,11 @@ class Band(NamedTuple):
 
 
 def fixed_loop(system: System, top: float = math.inf) -> Curve:
-    """Return Υ up to the threshold or to `top`. The curve of a nearly pure state ends while it is accurate."""
+    """Return Υ up to the threshold or to `top`. That of a nearly pure state ends while it is accurate."""
     limit = end(system)
     reach = limit.theta if limit.resolved else limit.theta / 2
     if min(top, reach) == math.inf:
-        raise ModelError("The system's output is zero, so its rate is zero for every theta: nothing to plot.")
+        raise ModelError("The system's output is zero, so its rate is zero for every theta.")
     thetas = min(top, reach) * _SHARES
     rates = np.array([growth_rate(system, theta, rtol=_RTOL).value for theta in thetas])
     return Curve(thetas, rates, limit.theta if limit.resolved and limit.theta <= top else None)
@@ -67,7 +74,8 @@ def designs(problem: Problem, thetas: Array | None) -> tuple[Curve, Curve, Curve
             design(problem, top, rtol=_RTOL)
         except InadmissibleError as error:
             top = limit = error.threshold
-        thetas = 0.99 * top * np.sin(np.linspace(0, math.pi / 2, 31)) ** 1.5
+        # The descent is slow near the limit.
+        thetas = top * np.concatenate([[1e-3], np.linspace(0, 0.9, 37)[1:]])
     else:
         top, limit = thetas[-1], None
     results = sweep(problem, thetas, rtol=_RTOL)
@@ -93,18 +101,23 @@ def _classical(problem: Problem, top: float) -> Curve:
     return Curve(thetas, rates, limit)
 
 
-def band(poles: ComplexArray, zeros: ComplexArray) -> Band:
-    """Return frequencies that cover the poles and resolve them and the zeros."""
-    features = np.concatenate([poles, zeros, [0.0]])
-    centres, widths = np.abs(poles.imag), np.abs(poles.real)
-    low, high = (centres - 12 * widths).min(), (centres + 12 * widths).max()
-    if low > high / 2 and high - low > 1e-13 * high:
-        margin = (high - low) / 10
-        frequencies = resolving_grid(features, low - margin, high + margin, 0.1)
-        digits = 1 - math.floor(math.log10(high - low))
-        return Band(frequencies, round((low + high) / 2, digits) if high - low < 1e-2 * high else 0.0)
-    sizes = np.abs(poles[poles != 0]) if poles.any() else np.ones(1)
-    return Band(resolving_grid(features, sizes.min() / 20, sizes.max() * 20, 0.1), 0.0)
+def band(poles: ComplexArray, zeros: ComplexArray, limits: tuple[float, float] | None) -> Band:
+    """Return frequencies that resolve the poles and the zeros, within `limits` or all around the poles."""
+    centres, widths = np.abs(poles.imag), np.maximum(np.abs(poles.real), 1e-11 * np.abs(poles))
+    if limits is not None:
+        low, high = limits
+    elif (3 * widths < centres).all():
+        low = float(np.maximum(centres - 12 * widths, centres / 2).min())
+        high = float(np.minimum(centres + 12 * widths, 1.5 * centres).max())
+        margin = min(high - low, low) / 10
+        low, high = low - margin, high + margin
+    else:
+        sizes = np.abs(poles[poles != 0]) if poles.any() else np.ones(1)
+        low, high = float(sizes.min()) / 20, float(sizes.max()) * 20
+    frequencies = resolving_grid(np.concatenate([poles, zeros, [-low or -high]]), low, high, 0.1)
+    digits = 1 - math.floor(math.log10(high - low))
+    centre = round((low + high) / 2, digits) if high - low < 1e-2 * high else 0.0
+    return Band(np.union1d(frequencies, np.linspace(low, high, 200)), centre)
 
 
 def densities(system: System, frequencies: Array) -> tuple[Array, Array]:
