@@ -16,9 +16,7 @@ Vector spread(const Matrix& gain, Vector strength) {
   return strength;
 }
 
-}  // namespace
-
-Vector balance(const Matrix& A, Vector start) {
+Vector balance_from(const Matrix& A, Vector start) {
   const Index n = A.rows();
   Matrix columns = (start.cwiseInverse().asDiagonal() * A * start.asDiagonal()).cwiseAbs();
   if (columns.maxCoeff() > 0) columns /= columns.maxCoeff();
@@ -45,6 +43,7 @@ Vector balance(const Matrix& A, Vector start) {
   return start;
 }
 
+// A start that follows the units of the state.
 Vector port_scaling(const Matrix& A, const Matrix& B, const Matrix& C) {
   Matrix gain = A.cwiseAbs();
   const double rate = std::sqrt(gain.cwiseProduct(gain.transpose()).maxCoeff());
@@ -57,6 +56,20 @@ Vector port_scaling(const Matrix& A, const Matrix& B, const Matrix& C) {
     if (reached[i] > 0) return seen[i] > 0 ? std::sqrt(reached[i] / seen[i]) : reached[i] / typical;
     return seen[i] > 0 ? typical / seen[i] : 1;
   });
+}
+
+}  // namespace
+
+Vector balance(const Matrix& A) { return balance_from(A, Vector::Ones(A.rows())); }
+
+Vector balance(const Matrix& A, const Matrix& B, const Matrix& C, bool alternative) {
+  constexpr double kFarLarger = 16;
+  const Vector b = B.rowwise().norm(), c = C.colwise().norm(), given = balance(A);
+  const auto ports = [&](const Vector& d) { return b.cwiseQuotient(d).norm() * c.cwiseProduct(d).norm(); };
+  // No scaling can bring the product below bᵀc.
+  if (!alternative && ports(given) <= kFarLarger * b.dot(c)) return given;
+  const Vector equalised = balance_from(A, port_scaling(A, B, C));
+  return (ports(given) <= kFarLarger * ports(equalised)) != alternative ? given : equalised;
 }
 
 }  // namespace qef

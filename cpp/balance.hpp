@@ -5,11 +5,13 @@
 
 namespace qef {
 
-// Returns d such that diag(d)⁻¹ A diag(d) has rows and columns of like norms, starting from `start`.
-Vector balance(const Matrix& A, Vector start);
+// Returns d such that diag(d)⁻¹ A diag(d) has rows and columns of like norms.
+Vector balance(const Matrix& A);
 
-// A start that follows the units of the state: it equalises how strongly each state is reached and seen. It
-// also settles the scale of states that A couples in one direction only.
-Vector port_scaling(const Matrix& A, const Matrix& B, const Matrix& C);
+// The same for a system. A alone cannot settle the scale of states that it couples weakly or in one
+// direction, so there are two choices: to leave that scale as it is given, or to equalise how strongly each
+// state is reached and seen. The first is preferred unless it leaves B and C far larger. `alternative` asks
+// for the other.
+Vector balance(const Matrix& A, const Matrix& B, const Matrix& C, bool alternative);
 
 }  // namespace qef

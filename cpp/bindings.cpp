@@ -64,14 +64,14 @@ void bind_factorisation(py::module_& module) {
       "balance",
       [](const Matrix& A) {
         require(A.size() && A.rows() == A.cols(), "A must be square.");
-        return balance(A, Vector::Ones(A.rows()));
+        return balance(A);
       },
       Release());
   module.def(
-      "balance_ports",
-      [](const Matrix& A, const Matrix& B, const Matrix& C) {
+      "balance_system",
+      [](const Matrix& A, const Matrix& B, const Matrix& C, bool alternative) {
         require_system(A, B, C);
-        return balance(A, port_scaling(A, B, C));
+        return balance(A, B, C, alternative);
       },
       Release());
   module.def(

@@ -73,6 +73,7 @@ std::optional<NodeResult> block_kernel(CMatrix& F) {
 
   NodeResult result;
   result.value = factor->log_determinant - product->log_determinant;
+  result.size = size;
   result.inverse = (phi - identity).norm();
   result.slope = F.norm();
   result.curvature = 2 * phi.norm() + square(result.slope);

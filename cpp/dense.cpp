@@ -4,6 +4,7 @@
 #include <Eigen/Eigenvalues>
 #include <Eigen/LU>
 #include <Eigen/QR>
+#include <algorithm>
 #include <stdexcept>
 
 namespace qef {
@@ -24,7 +25,20 @@ CMatrix join(const Matrix& parts) {
   return a;
 }
 
-CMatrix times(const CView& a, const CView& b) { return a * b; }
+CMatrix times(const CView& a, const CView& b) {
+  if (std::min({a.rows(), a.cols(), b.cols()}) < 12) return a * b;
+  // Eigen's real product has twice the flop rate of its complex one.
+  const Index rows = a.rows(), cols = b.cols();
+  Matrix stacked(2 * rows, a.cols());
+  stacked.topRows(rows) = a.real();
+  stacked.bottomRows(rows) = a.imag();
+  const Matrix parts = real_times(stacked, split(b));
+  CMatrix product(rows, cols);
+  product.real() = parts.topLeftCorner(rows, cols) - parts.bottomRightCorner(rows, cols);
+  product.imag() = parts.topRightCorner(rows, cols) + parts.bottomLeftCorner(rows, cols);
+  return product;
+}
+
 CMatrix times_adjoint(const CView& a, const CView& b) { return times(a, CMatrix(b.adjoint())); }
 CMatrix adjoint_times(const CView& a, const CView& b) { return times(CMatrix(a.adjoint()), b); }
 

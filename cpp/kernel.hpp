@@ -12,6 +12,7 @@ namespace qef {
 
 struct NodeResult {
   double value = 0;                           // f
+  double size = 0;                            // ‖F‖
   double inverse = 0;                         // about ‖Δ⁻¹ − I‖, which grows like 1 / (1 − load)
   double slope = 0;                           // about ‖F̄‖: turns an error of F into one of f
   double curvature = 0;                       // about ‖dF̄ / dF‖: turns an error of F into one of F̄
@@ -25,6 +26,7 @@ std::optional<NodeResult> block_kernel(CMatrix& F);
 // The load θ λmax(Φ tanc θΨ) and the margin 1 − load, each with full relative accuracy.
 struct Load {
   double load, margin;
+  double runner_up;  // the same as `load` for the second largest eigenvalue
 };
 
 // One node's eigendecomposition of iΨ, from which its load follows for any θ.

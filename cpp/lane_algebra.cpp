@@ -42,14 +42,8 @@ template <int Rows, int Columns, bool Subtract>
   }
 }
 
-struct Panel {
-  View out, a, b;
-  Index positive;
-  bool add;
-};
-
 template <int Rows, int Columns>
-void multiply_tiles(const Panel& p, Index row, Index begin, Index end) {
+void multiply_tiles(const Product& p, Index row, Index begin, Index end) {
   const Entry* a = p.a.row(row);
   const Index depth = p.a.cols, positive = p.positive, a_stride = p.a.stride, b_stride = p.b.stride;
   const Index stride = p.out.stride;
@@ -80,12 +74,11 @@ void multiply_tiles(const Panel& p, Index row, Index begin, Index end) {
     if (column < end) multiply_tiles<Rows, Columns / 2>(p, row, column, end);
 }
 
-void multiply_panel(const Panel& p, Index begin, Index end, Part part) {
-  const bool lower = part == Part::kLower;
-  for (Index row = lower ? begin : 0; row < p.out.rows;) {
+[[gnu::always_inline]] inline void multiply_panel(const Product& p, Index begin, Index end) {
+  for (Index row = p.lower ? begin : 0; row < p.out.rows;) {
     const Index left = p.out.rows - row;
     const Index rows = left == kTileRows + 1 ? 2 : std::min<Index>(left, kTileRows);
-    const Index last = lower ? std::min(end, row + rows) : end;
+    const Index last = p.lower ? std::min(end, row + rows) : end;
     if (rows == 3) multiply_tiles<3, kTileColumns>(p, row, begin, last);
     if (rows == 2) multiply_tiles<2, kTileColumns>(p, row, begin, last);
     if (rows == 1) multiply_tiles<1, kTileColumns>(p, row, begin, last);
@@ -93,40 +86,52 @@ void multiply_panel(const Panel& p, Index begin, Index end, Part part) {
   }
 }
 
+[[gnu::noinline]] void multiply_blocked(const Product& p) {
+  const Index slices = (p.a.cols + kDepth - 1) / kDepth, depth = (p.a.cols + slices - 1) / slices;
+  const Index width = kPanelEntries / depth / 12 * 12;
+  for (Index k = 0; k < p.a.cols; k += depth) {
+    const Index size = std::min(depth, p.a.cols - k), positive = std::clamp<Index>(p.positive - k, 0, size);
+    const Product slice{p.out, p.a.columns(k, size), p.b.columns(k, size), positive, p.add || k > 0, p.lower};
+    for (Index j = 0; j < p.out.cols; j += width) multiply_panel(slice, j, std::min(p.out.cols, j + width));
+  }
+}
+
+// Gauss–Jordan elimination of I + D, for orders too small to be worth splitting. After step k, the leading
+// block holds its inverse less the identity, and the trailing one its Schur complement less the identity.
+constexpr Index kSweepOrder = 6;
+
+void sweep(const View d, LogSum& logarithm) {
+  for (Index k = 0; k < d.rows; ++k) {
+    const Lane excess = d(k, k).re, pivot = 1 / (1 + excess);
+    logarithm.add(excess);
+    Entry column[kSweepOrder];
+    for (Index i = 0; i < d.rows; ++i) column[i] = i < k ? conj(d(k, i)) : d(i, k);
+    for (Index i = 0; i < d.rows; ++i) {
+      if (i == k) continue;
+      const Entry ratio = pivot * column[i], factor = i < k ? ratio : -ratio;
+      for (Index j = 0; j <= i; ++j)
+        if (j != k) add_product(d(i, j), factor, conj(column[j]));
+      (i < k ? d(k, i) : d(i, k)) = i < k ? -conj(ratio) : ratio;
+    }
+    d(k, k) = {-excess * pivot, Lane{}};
+  }
+  mirror(d);
+}
+
 }  // namespace
 
-double multiply(const View& out, Update update, const View& a, const View& b, Index positive, Part part) {
-  if (a.cols <= kDepth && a.cols * out.cols <= kPanelEntries) {
-    multiply_panel({out, a, b, positive, update == Update::kAdd}, 0, out.cols, part);
-  } else {
-    const Index slices = (a.cols + kDepth - 1) / kDepth, depth = (a.cols + slices - 1) / slices;
-    const Index width = kPanelEntries / depth / 12 * 12;
-    for (Index k = 0; k < a.cols; k += depth) {
-      const Index size = std::min(depth, a.cols - k);
-      const Panel panel{out, a.columns(k, size), b.columns(k, size), std::clamp<Index>(positive - k, 0, size),
-                        update == Update::kAdd || k > 0};
-      for (Index j = 0; j < out.cols; j += width)
-        multiply_panel(panel, j, std::min(out.cols, j + width), part);
-    }
-  }
-  return (part == Part::kLower ? 4.0 * (out.cols + 1) : 8.0 * out.cols) * out.rows * a.cols;
+void Product::run() const {
+  // A single entry has no operand to reuse, so it needs no blocking however long its sum.
+  if (out.cols == 1 || (a.cols <= kDepth && a.cols * out.cols <= kPanelEntries))
+    multiply_panel(*this, 0, out.cols);
+  else
+    multiply_blocked(*this);
 }
 
-void mirror(const View& a) {
-  constexpr Index kBand = 8;
-  for (Index band = 0; band < a.rows; band += kBand) {
-    const Index end = std::min(a.rows, band + kBand);
-    for (Index j = 0; j < end; ++j)
-      for (Index i = std::max(band, j + 1); i < end; ++i) a(j, i) = conj(a(i, j));
-    for (Index i = band; i < end; ++i) a(i, i).im = Lane{};
-  }
-}
-
-void adjoint(const View& out, const View& a) {
-  constexpr Index kBand = 8;
-  for (Index band = 0; band < a.rows; band += kBand)
+void adjoint(const View out, const View a) {
+  for (Index band = 0; band < a.rows; band += kTransposeBand)
     for (Index j = 0; j < a.cols; ++j)
-      for (Index i = band; i < std::min(a.rows, band + kBand); ++i) out(j, i) = conj(a(i, j));
+      for (Index i = band; i < std::min(a.rows, band + kTransposeBand); ++i) out(j, i) = conj(a(i, j));
 }
 
 Lane squared_norm(const View& a) {
@@ -161,10 +166,9 @@ Lane LogSum::total() {
 }
 
 double invert_near_identity(const View& d, const View& scratch, LogSum& logarithm) {
-  if (d.rows == 1) {
-    logarithm.add(d(0, 0).re);
-    d(0, 0) = {-d(0, 0).re / (1 + d(0, 0).re), Lane{}};
-    return 0;
+  if (d.rows <= kSweepOrder) {
+    sweep(d, logarithm);
+    return 4 * d.rows * d.rows * d.rows;
   }
   // With M = I + D, T = M₂₁ M₁₁⁻¹ and the Schur complement S = M₂₂ − T M₁₂, the inverse has the blocks
   // Z₂₂ = S⁻¹, Z₁₂ = −T* Z₂₂ and Z₁₁ = M₁₁⁻¹ − Z₁₂ T.

@@ -1,6 +1,8 @@
 // Matrices whose entries hold one frequency in each SIMD lane.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
 #include <memory>
 
 #include "dense.hpp"
@@ -27,8 +29,31 @@ inline double sum(const Lane& x) {
   return total;
 }
 
+inline double largest(const Lane& x) {
+  double result = 0;
+  for (int l = 0; l < kLanes; ++l) result = x[l] > result ? x[l] : result;
+  return result;
+}
+
+inline Lane min(const Lane& a, const Lane& b) { return a < b ? a : b; }
+
+inline Lane sqrt(const Lane& x) {
+  Lane root{};
+  for (int l = 0; l < kLanes; ++l) root[l] = std::sqrt(x[l]);
+  return root;
+}
+
 struct alignas(2 * sizeof(Lane)) Entry {
   Lane re, im;
+
+  // Copied as two vectors: left to itself, the compiler moves a struct in narrower pieces.
+  Entry() = default;
+  Entry(const Lane& real, const Lane& imag) : re(real), im(imag) {}
+  Entry(const Entry& z) : re(z.re), im(z.im) {}
+  Entry& operator=(const Entry& z) {
+    re = z.re, im = z.im;
+    return *this;
+  }
 
   Entry& operator+=(const Entry& z) { return *this = {re + z.re, im + z.im}; }
   Complex operator[](int lane) const { return {re[lane], im[lane]}; }
@@ -65,10 +90,12 @@ struct View {
   Index rows = 0, cols = 0, stride = 0;
 
   Entry* row(Index i) const { return data + i * stride; }
+  const Lane* lanes(Index i) const { return reinterpret_cast<const Lane*>(row(i)); }
   Entry& operator()(Index i, Index j) const { return row(i)[j]; }
   View block(Index i, Index j, Index height, Index width) const {
     return {row(i) + j, height, width, stride};
   }
+  View trailing(Index corner) const { return block(corner, corner, rows - corner, cols - corner); }
   View columns(Index j, Index width) const { return block(0, j, rows, width); }
 
   // The same memory as a real matrix, in which real parts, imaginary parts and lanes are further columns.
@@ -100,15 +127,33 @@ class LaneMatrix : public View {
 
 // Sets a(i, j) = entry(i, j) everywhere, or on the lower triangle.
 template <class Function>
-void fill(const View& a, Function entry) {
+void fill(const View a, Function entry) {
   for (Index i = 0; i < a.rows; ++i)
     for (Index j = 0; j < a.cols; ++j) a(i, j) = entry(i, j);
 }
 
 template <class Function>
-void fill_lower(const View& a, Function entry) {
+void fill_lower(const View a, Function entry) {
   for (Index i = 0; i < a.rows; ++i)
     for (Index j = 0; j <= i; ++j) a(i, j) = entry(i, j);
+}
+
+// Rows are transposed in bands of this many, which stay in the cache.
+constexpr Index kTransposeBand = 8;
+
+// Fills a Hermitian matrix, of whose lower triangle `entry` is asked.
+template <class Function>
+void fill_hermitian(const View a, Function entry) {
+  for (Index band = 0; band < a.rows; band += kTransposeBand) {
+    const Index end = std::min(a.rows, band + kTransposeBand);
+    for (Index j = 0; j + 1 < end; ++j)
+      for (Index i = std::max(band, j + 1); i < end; ++i) {
+        const Entry z = entry(i, j);
+        a(i, j) = z;
+        a(j, i) = conj(z);
+      }
+    for (Index i = band; i < end; ++i) a(i, i) = {entry(i, i).re, Lane{}};
+  }
 }
 
 inline void set_zero(const View& a) {

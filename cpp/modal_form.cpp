@@ -35,7 +35,7 @@ ModalForm::ModalForm(const Matrix& A, const Matrix& B, const Matrix& C, const Ma
 
   // W A V = T + E. The change of basis I + X removes the part of E between the blocks, to first order.
   CMatrix E, X, correction;
-  double size = 0, previous = 1;
+  double size = 0, previous = 1, contraction = 1;
   for (int step = 0;; ++step) {
     W_ = inverse(form_.V);
     E = times(W_, residual(A));
@@ -43,14 +43,15 @@ ModalForm::ModalForm(const Matrix& A, const Matrix& B, const Matrix& C, const Ma
     solve_between_blocks(X);
     correction = times(form_.V, X.leftCols(kept));
     size = largest_entry(X);
-    if (!(size > 1e-9 && size < previous) || step == 7) break;
+    if (step == 0) contraction = std::min(1.0, 10 * size);
+    if (!(size * contraction > kEpsilon / 4 && size < previous) || step == 7) break;
     previous = size;
     form_.V.leftCols(kept) += correction;
     for (Index j = 0; j < kept; ++j)
       if (end_[j] - begin_[j] == 1) form_.T(j, j) += E(j, j);
     form_.mirror();
   }
-  transfer_.leftover = size * (previous < 1 ? size / previous : size);
+  transfer_.leftover = size * contraction;
   if (!(transfer_.leftover < 1)) {
     transfer_.leftover = 1;
     X.setZero(), correction.setZero(), E.setZero();
@@ -220,7 +221,7 @@ std::pair<double, double> ModalForm::energy() const {
   for (Index b = 0; b < transfer_.blocks(); ++b) {
     const Index j = transfer_.starts[b], order = end_[j] - j;
     const double width = form_.T.diagonal().segment(j, order).real().cwiseAbs().minCoeff();
-    noise += multiplicity(j) * C_.middleCols(j, order).squaredNorm() *
+    noise += multiplicity(j) * C_.middleCols(j, order).squaredNorm() / order *
              std::abs(P.diagonal().segment(j, order).real().sum()) *
              (1 + square(transfer_.spread[b] / width));
   }
@@ -265,7 +266,7 @@ ModalForm::Gradient ModalForm::gradient(CVector flat) const {
           begin_[i] == begin_[j] ? 0 : (b[i] * b_bar[j] + c_bar[i] * c[j]) / std::norm(gap(i, j));
       variance += v[i] * w[j] * (terms + std::norm(M(i, j)));
     }
-  const double unit = 8 * kEpsilon + transfer_.leftover;
+  const double unit = 2 * kEpsilon + transfer_.leftover;
   result.noise_A = unit * std::sqrt(variance);
   result.noise_B = unit * std::sqrt(w.dot(b_bar));
   result.noise_C = unit * std::sqrt(v.dot(c_bar));

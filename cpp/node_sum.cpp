@@ -23,31 +23,29 @@ class Share {
   // Returns false at an inadmissible node.
   bool add_batch(const NodesView& nodes, Index first, int count, Vector& values) {
     const View &F = response.F, &F_bar = response.F_bar;
-    SeriesKernel::Results results;
-    if (series_) results = (*series_)(F, with_adjoint_ ? &F_bar : nullptr);
-    const Lane squared_size = squared_norm(F);
     Lane weights{};
+    for (int l = 0; l < count; ++l) weights[l] = nodes(first + l, 2);
+    auto results =
+        series_ ? (*series_)(F, weights, with_adjoint_ ? &F_bar : nullptr) : SeriesKernel::Results{};
     for (int l = 0; l < count; ++l) {
       if (!results[l]) {
         CMatrix node = F.lane(l);
-        if (!std::isfinite(square(squared_size[l]))) return false;
+        if (!std::isfinite(square(node.squaredNorm()))) return false;
         results[l] = kernel_ == Kernel::kBlock ? block_kernel(node) : spectral_kernel(node);
         if (!results[l]) return false;
-        if (with_adjoint_) F_bar.set_lane(l, node);
+        if (with_adjoint_) F_bar.set_lane(l, weights[l] * node);
       }
       const NodeResult& result = *results[l];
-      const double weight = weights[l] = nodes(first + l, 2), size = std::sqrt(squared_size[l]);
-      const double error = response.noise[l], drift = error * result.curvature;
+      const double weight = std::abs(weights[l]), error = response.noise[l], drift = error * result.curvature;
       values[first + l] = result.value;
       sum.near_limit += result.inverse > 9;
-      sum.value_noise += std::abs(weight) * (result.value_noise + error * (result.slope + drift));
-      sum.adjoint_size += std::abs(weight) * size * result.slope;
-      sum.adjoint_noise += std::abs(weight) * (size * (result.adjoint_noise + drift) + error * result.slope);
+      sum.value_noise += weight * (result.value_noise + error * (result.slope + drift));
+      sum.adjoint_size += weight * result.size * result.slope;
+      sum.adjoint_noise += weight * (result.size * (result.adjoint_noise + drift) + error * result.slope);
     }
     if (with_adjoint_) {
       for (int l = count; l < kLanes; ++l)
         if (!results[l]) F_bar.set_lane(l, CMatrix::Zero(F.rows, F.cols));
-      fill(F_bar, [&](Index i, Index j) { return weights * F_bar(i, j); });
       response.pull_back();
     }
     return true;

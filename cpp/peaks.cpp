@@ -84,7 +84,7 @@ Vector gains(const Transfer& transfer, const NodesView& nodes, const Execution& 
 Matrix climb(const Transfer& transfer, double theta, const Phase& phase, const Vector& positions,
              double reach, const Execution& execution) {
   const ScaledTransfer scaled(transfer, theta);
-  Matrix peaks(positions.size(), 3);
+  Matrix peaks(positions.size(), 4);
   const int size = team_size(execution, positions.size(), (reach > 0 ? 50 : 5) * transfer.node_flops());
   run_team(size, execution, [&](Member& member) {
     Response response(scaled, false);
@@ -97,13 +97,13 @@ Matrix climb(const Transfer& transfer, double theta, const Phase& phase, const V
       // Of the load and the margin, the smaller has the digits.
       const auto depth = [&](const Load& load) { return start.load > 0.5 ? load.margin : -load.load; };
       double lowest = depth(start);
-      peaks.row(k) << positions[k], start.load, start.margin;
+      peaks.row(k) << positions[k], start.load, start.margin, start.runner_up;
       const auto objective = [&](double position) {
         member.proceed();
         const Load load = load_at(position);
         if (depth(load) < lowest) {
           lowest = depth(load);
-          peaks.row(k) << position, load.load, load.margin;
+          peaks.row(k) << position, load.load, load.margin, load.runner_up;
         }
         return depth(load);
       };

@@ -8,8 +8,7 @@ namespace qef {
 // λmax(Φ) at each node, from below and typically within a few percent. It bounds the load divided by θ.
 Vector gains(const Transfer& transfer, const NodesView& nodes, const Execution& execution);
 
-// For each position, a row with the position of the largest load within `reach` of it, that load and its
-// margin.
+// For each position, a row with the position of the largest load within `reach` of it, and that Load.
 Matrix climb(const Transfer& transfer, double theta, const Phase& phase, const Vector& positions,
              double reach, const Execution& execution);
 

@@ -78,13 +78,14 @@ Load Spectrum::load(double scale) const {
   const Margin m = margin(scale);
   CMatrix deviation = m.matrix;
   deviation.diagonal() = m.excess;
-  const double load = -hermitian_eigenvalues(deviation)[0];
-  if (std::abs(1 - load) > 1e-3 || scale * radius() < 2) return {load, 1 - load};
+  const Vector values = hermitian_eigenvalues(deviation);
+  const double load = -values[0], runner_up = values.size() > 1 ? -values[1] : 0;
+  if (std::abs(1 - load) > 1e-3 || scale * radius() < 2) return {load, 1 - load, runner_up};
   // The matrix is graded, and its smallest eigenvalue is better had from its inverse.
   const auto factored = factor_positive(m.matrix, m.excess);
-  if (!factored) return {std::max(load, 1.0), std::min(1 - load, -1e-300)};
+  if (!factored) return {std::max(load, 1.0), std::min(1 - load, -1e-300), runner_up};
   const double margin = 1 / hermitian_eigenvalues(factored->inverse).maxCoeff();
-  return {1 - margin, margin};
+  return {1 - margin, margin, runner_up};
 }
 
 std::optional<NodeResult> spectral_kernel(CMatrix& F) {
@@ -116,7 +117,7 @@ std::optional<NodeResult> spectral_kernel(CMatrix& F) {
   adjoint.rightCols(half) = times(CMatrix(2 * (Y_inverse - Gamma)), spectrum.Z_.rightCols(half));
 
   // The kernel is backward stable: its own error is that of a perturbation of F.
-  const double size = F.norm(), perturbation = 4 * kEpsilon * size;
+  const double size = result.size = F.norm(), perturbation = 2 * kEpsilon * size;
   const double largest = Y_inverse.norm() / std::sqrt(order) + Y_inverse.diagonal().real().maxCoeff();
   result.inverse = (factored->inverse - CMatrix::Identity(order, order)).norm();
   result.slope = adjoint.norm();

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
+#include "real_products.hpp"
+
 namespace qef {
 namespace {
 
@@ -11,6 +13,14 @@ Index largest_block(const Transfer& transfer) {
   for (Index b = 0; b < transfer.blocks(); ++b)
     largest = std::max(largest, transfer.starts[b + 1] - transfer.starts[b]);
   return largest;
+}
+
+[[gnu::always_inline]] inline void add_multiple(const Entry& t, const Entry* x, Entry& a, Entry& b, Entry& c,
+                                                Entry& d) {
+  add_product(a, t, x[0]);
+  add_product(b, t, x[1]);
+  add_product(c, t, x[2]);
+  add_product(d, t, x[3]);
 }
 
 }  // namespace
@@ -45,6 +55,7 @@ Eigen::Map<CMatrix> TransferAdjoint::block(Index b) const { return blocks_[b]; }
 ScaledTransfer::ScaledTransfer(const Transfer& source, double theta)
     : transfer(source),
       root(std::sqrt(theta / 2)),
+      T(source.T),
       B(source.modes(), source.fields()),
       C(source.outputs(), 2 * source.modes()),
       input_norms(source.blocks()),
@@ -61,7 +72,7 @@ ScaledTransfer::ScaledTransfer(const Transfer& source, double theta)
   for (Index b = 0; b < source.blocks(); ++b) {
     const Index begin = source.starts[b], order = source.starts[b + 1] - begin;
     input_norms[b] = B.middleRows(begin, order).squaredNorm();
-    output_norms[b] = source.C.middleCols(begin, order).squaredNorm();
+    output_norms[b] = source.C.middleCols(begin, order).squaredNorm() / order;
   }
 }
 
@@ -86,34 +97,29 @@ Response::Response(const ScaledTransfer& scaled, bool with_adjoint)
   }
 }
 
-// Back substitution. Conjugation swaps the ± halves of the fields, so the conjugate system's state at column
-// j is the conjugate of the state at −λ in the opposite column.
+// Back substitution, for field j and its opposite at once. Conjugation swaps the ± halves of the fields, so
+// the conjugate system's state for one is the conjugate of the state at −λ for the other.
 void Response::solve_block(Index begin, Index end) {
-  const Index m = fields_, half = m / 2;
-  for (Index i = end - 1; i >= begin; --i) {
-    const Entry up = resolvents_(i, 0), down = resolvents_(i, 1);
-    const Complex* input = &scaled_.B(i, 0);
-    Entry *state = states_.row(i), *even = real_states_.row(2 * i), *odd = real_states_.row(2 * i + 1);
-    for (Index p = 0, q = half; p < half; ++p, ++q) {
-      Entry up_p = broadcast(input[p]), up_q = broadcast(input[q]), down_p = up_p, down_q = up_q;
-      for (Index k = i + 1; k < end; ++k) {
-        const Entry t = broadcast(transfer_.T(i, k));
-        const Entry* other = states_.row(k);
-        add_product(up_p, t, other[p]);
-        add_product(up_q, t, other[q]);
-        add_product(down_p, t, other[m + p]);
-        add_product(down_q, t, other[m + q]);
-      }
-      const auto store = [&](Index j, Index opposite, const Entry& x, const Entry& y) {
-        state[j] = x;
-        state[m + opposite] = y;
-        even[j] = x + conj(y);
-        odd[j] = {-x.im - y.im, x.re - y.re};
+  const View states = states_, real_states = real_states_, resolvents = resolvents_;
+  const Index half = fields_ / 2, modes = scaled_.T.cols(), stride = scaled_.B.cols();
+  const Complex *T = scaled_.T.data(), *B = scaled_.B.data();
+  for (Index p = 0, q = half; p < half; ++p, ++q) {
+    for (Index i = end - 1; i >= begin; --i) {
+      Entry up_p = broadcast(B[i * stride + p]), up_q = broadcast(B[i * stride + q]), down_p = up_p,
+            down_q = up_q;
+      for (Index k = i + 1; k < end; ++k)
+        add_multiple(broadcast(T[i * modes + k]), &states(k, 4 * p), up_p, up_q, down_p, down_q);
+      const auto store = [&](Index j, Index first, Index second, const Entry& x, const Entry& y) {
+        states(i, 4 * p + first) = x;
+        states(i, 4 * p + second) = y;
+        real_states(2 * i, j) = x + conj(y);
+        real_states(2 * i + 1, j) = {-x.im - y.im, x.re - y.re};
       };
-      store(p, q, up * up_p, down * down_q);
-      store(q, p, up * up_q, down * down_p);
+      store(p, 0, 3, resolvents(i, 0) * up_p, resolvents(i, 1) * down_q);
+      store(q, 1, 2, resolvents(i, 0) * up_q, resolvents(i, 1) * down_p);
     }
   }
+  flops += 8 * (end - begin) * (end - begin - 1) * fields_;
 }
 
 void Response::evaluate(const Frequency* frequencies) {
@@ -146,48 +152,43 @@ void Response::evaluate(const Frequency* frequencies) {
     }
     variance += scaled_.output_norms[b] * state;
   }
-  for (int l = 0; l < kLanes; ++l) noise[l] = (4 * kEpsilon + transfer_.leftover) * std::sqrt(variance[l]);
-  F.real().noalias() = scaled_.C * real_states_.real();
+  noise = (2 * kEpsilon + transfer_.leftover) * sqrt(variance);
+  real_product(F, scaled_.C, false, real_states_);
   flops += 4.0 * scaled_.C.size() * fields_;
 }
 
 void Response::pull_back_block(Index block) {
   const Index begin = transfer_.starts[block], order = transfer_.starts[block + 1] - begin;
-  const Index m = fields_, half = m / 2;
-  for (Index row = 0; row < order; ++row) {
-    const Index i = begin + row;
-    const Entry up = conj(resolvents_(i, 0)), down = conj(resolvents_(i, 1));
-    const Entry *even = real_states_.row(2 * i), *odd = real_states_.row(2 * i + 1);
-    Entry *adjoint = block_adjoint_.row(row), *total = B_sum_.row(i);
-    for (Index p = 0, q = half; p < half; ++p, ++q) {
+  const Index m = fields_, half = m / 2, modes = transfer_.modes();
+  const View adjoint = block_adjoint_.block(0, 0, order, 2 * m), real_adjoint = real_states_;
+  const View total = B_sum_, resolvents = resolvents_;
+  const Complex* T = transfer_.T.data() + begin;
+  for (Index p = 0, q = half; p < half; ++p, ++q) {
+    for (Index row = 0, i = begin; row < order; ++row, ++i) {
+      const Entry *even = real_adjoint.row(2 * i), *odd = real_adjoint.row(2 * i + 1);
       const auto upper = [&](Index j) { return Entry{even[j].re + odd[j].im, even[j].im - odd[j].re}; };
       const auto lower = [&](Index j) { return Entry{even[j].re - odd[j].im, -even[j].im - odd[j].re}; };
       Entry up_p = upper(p), up_q = upper(q), down_p = lower(q), down_q = lower(p);
-      for (Index k = 0; k < row; ++k) {
-        const Entry t = broadcast(std::conj(transfer_.T(begin + k, i)));
-        const Entry* other = block_adjoint_.row(k);
-        add_product(up_p, t, other[p]);
-        add_product(up_q, t, other[q]);
-        add_product(down_p, t, other[m + p]);
-        add_product(down_q, t, other[m + q]);
-      }
-      const auto store = [&](Index j, const Entry& x, const Entry& y) {
-        adjoint[j] = x;
-        adjoint[m + j] = y;
-        total[j] += x + y;
+      for (Index k = 0; k < row; ++k)
+        add_multiple(broadcast(std::conj(T[i * modes + k])), &adjoint(k, 4 * p), up_p, up_q, down_p, down_q);
+      const auto store = [&](Index j, Index place, const Entry& x, const Entry& y) {
+        adjoint(row, 4 * p + place) = x;
+        adjoint(row, 4 * p + place + 2) = y;
+        total(i, j) += x + y;
       };
-      store(p, up * up_p, down * down_p);
-      store(q, up * up_q, down * down_q);
+      const Entry up = conj(resolvents(i, 0)), down = conj(resolvents(i, 1));
+      store(p, 0, up * up_p, down * down_p);
+      store(q, 1, up * up_q, down * down_q);
     }
   }
-  flops += multiply(T_sums_[block], Update::kAdd, block_adjoint_.block(0, 0, order, 2 * m),
-                    states_.block(begin, 0, order, 2 * m), 2 * m, Part::kAll);
-  flops += 16.0 * order * (order - 1) * m;
+  flops += multiply(T_sums_[block], Update::kAdd, adjoint, states_.block(begin, 0, order, 2 * m), 2 * m,
+                    Part::kAll);
+  flops += 8 * order * (order - 1) * m;
 }
 
 void Response::pull_back() {
-  C_sum_.noalias() += F_bar.real() * real_states_.real().transpose();
-  real_states_.real().noalias() = scaled_.C.transpose() * F_bar.real();
+  add_real_outer(C_sum_, F_bar, real_states_);
+  real_product(real_states_, scaled_.C, true, F_bar);
   flops += 8.0 * scaled_.C.size() * fields_;
   for (Index b = 0; b < transfer_.blocks(); ++b) pull_back_block(b);
 }

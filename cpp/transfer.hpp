@@ -47,9 +47,9 @@ struct ScaledTransfer {
 
   const Transfer& transfer;
   double root;  // √(θ/2)
-  Eigen::Matrix<Complex, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor> B;
+  Eigen::Matrix<Complex, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor> T, B;
   RowMatrix C;                       // the real and imaginary parts of the columns, interleaved
-  Vector input_norms, output_norms;  // squared, for each block
+  Vector input_norms, output_norms;  // squared, for each block; of the outputs, the mean over its modes
 };
 
 // One thread's workspace for a batch of frequencies.
@@ -75,7 +75,7 @@ class Response {
   const Transfer& transfer_;
   Index fields_;
   LaneMatrix resolvents_;   // for each mode, 1 / (iλ − pole) and 1 / (−iλ − pole)
-  LaneMatrix states_;       // (iλ − T)⁻¹ B, then (−iλ − T)⁻¹ B
+  LaneMatrix states_;       // in fours: (iλ − T)⁻¹ B for a field and its opposite, then (−iλ − T)⁻¹ B
   LaneMatrix real_states_;  // the same in the real basis of C; later their adjoint
   LaneMatrix block_adjoint_, B_sum_;
   std::vector<LaneMatrix> T_sums_;

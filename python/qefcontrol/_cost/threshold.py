@@ -18,16 +18,19 @@ _STEP = 1 / FIRST_LEVEL
 _SAMPLED = 0.8
 # Beyond this ‖θΨ‖, 1 − tanh ‖θΨ‖ is at round-off.
 _RESOLVABLE_RADIUS = 15.0
+# A generous bound on how fast the load falls, relatively, with the squared distance from its peak.
+_CURVATURE = 200.0
 _PROBES = _STEP * np.sqrt(0.5) ** np.arange(22)
 _PROBES = np.concatenate([-_PROBES, [0.0], _PROBES[::-1]])
 
 
 class Peak(NamedTuple):
-    """A local maximum of the load, at a position in the phase."""
+    """A local maximum of the load, at a position in the phase. `runner_up` is the second eigenvalue's load."""
 
     position: float
     load: float
     margin: float
+    runner_up: float
 
 
 class Threshold(NamedTuple):
@@ -63,20 +66,21 @@ def risk_threshold(system: System, *, threads: int | None = None) -> float:
 
 
 def threshold(resolvent: Resolvent, threads: int) -> Threshold:
-    """Alternate between the θ that is critical at one frequency and the frequency that is worst at that θ."""
+    """Lower θ to the critical one of the worst peak, until no peak is worse."""
     if "threshold" not in resolvent.memo:
-        found = _critical(resolvent, _STEP * float(np.argmax(_gains(resolvent, threads))))
-        for _ in range(50):
-            if found.theta == math.inf:
-                break
-            peak = highest_peak(resolvent, found.theta, threads)
-            if peak.margin >= 0:
-                break
-            previous, found = found, min(found, _critical(resolvent, peak.position))
-            if found.theta > previous.theta * (1 - 1e-9):
+        found = _follow(resolvent, _STEP * float(np.argmax(_gains(resolvent, threads))), _STEP, threads)
+        while found.theta < math.inf and (peak := highest_peak(resolvent, found.theta, threads)).margin < 0:
+            previous, found = found, min(found, _follow(resolvent, peak.position, _STEP / 64, threads))
+            if found.theta > previous.theta * (1 - 1e-6):
                 break
         resolvent.memo["threshold"] = found
     return resolvent.memo["threshold"]
+
+
+def largest_gain(resolvent: Resolvent, threads: int) -> float:
+    """Return sup λmax(Φ), the square of the H∞ norm."""
+    tiny = 1e-9 / _gains(resolvent, threads).max()
+    return highest_peak(resolvent, tiny, threads).load / tiny
 
 
 def inadmissible(resolvent: Resolvent, theta: float, threads: int) -> InadmissibleError:
@@ -105,7 +109,7 @@ def highest_peak(resolvent: Resolvent, theta: float, threads: int) -> Peak:
 
     first = climb(_STEP * np.argmax(bounds, keepdims=True))[0, 1]
     kept = np.flatnonzero(bounds >= 0.9 * _SAMPLED * min(first, bounds.max()))
-    samples = np.tile([0.0, -math.inf, math.inf], (len(bounds), 1))
+    samples = np.tile([0.0, -math.inf, math.inf, 0.0], (len(bounds), 1))
     samples[kept] = climb(_STEP * kept)
 
     def heights(rows: Array) -> Array:
@@ -115,11 +119,13 @@ def highest_peak(resolvent: Resolvent, theta: float, threads: int) -> Peak:
     tops = samples[_local_maxima(heights(samples)) & (samples[:, 1] >= _SAMPLED * samples[:, 1].max())]
     peaks = climb(tops[:, 0], _STEP)
     peaks = peaks[np.argsort(-heights(peaks))]
-    # Two eigenvalues can peak within one spacing. Probes at all distances find the peak that the climb missed.
-    for position in peaks[peaks[:, 1] >= 0.98 * peaks[0, 1], 0][:3]:
-        probes = climb(position + _PROBES)
-        others = _local_maxima(heights(probes)) & (_PROBES != 0) & (probes[:, 1] >= 0.98 * peaks[0, 1])
-        for offset in _PROBES[others]:
+    # Two eigenvalues can peak within one spacing. Probes at all distances find the peak that the climb missed,
+    # and the gap between the two says how far off it must be.
+    for position, load, _, runner_up in peaks[peaks[:, 1] >= 0.98 * peaks[0, 1]][:3]:
+        offsets = _PROBES[(_PROBES == 0) | (_CURVATURE * _PROBES**2 * load >= load - runner_up)]
+        probes = climb(position + offsets)
+        others = _local_maxima(heights(probes)) & (offsets != 0) & (probes[:, 1] >= 0.98 * peaks[0, 1])
+        for offset in offsets[others]:
             peaks = np.vstack([peaks, climb(np.array([position + offset]), abs(offset) / 2)])
     return Peak(*peaks[np.argmax(heights(peaks))].tolist())
 
@@ -135,7 +141,15 @@ def _gains(resolvent: Resolvent, threads: int) -> Array:
     return resolvent.memo["gains"]
 
 
-def _critical(resolvent: Resolvent, position: float) -> Threshold:
-    anchor, offset, _ = resolvent.phase.nodes(np.array([position]))[0].tolist()
-    theta, resolved, noise = resolvent.transfer.critical_theta(anchor, offset, _RESOLVABLE_RADIUS)
-    return Threshold(theta, anchor + offset, resolved, noise)
+def _follow(resolvent: Resolvent, position: float, reach: float, threads: int) -> Threshold:
+    """Alternate between the θ that is critical at one frequency and the worst frequency near it at that θ."""
+    found = Threshold(math.inf, 0.0, True, 0.0)
+    for _ in range(30):
+        anchor, offset, _ = resolvent.phase.nodes(np.array([position]))[0].tolist()
+        theta, resolved, noise = resolvent.transfer.critical_theta(anchor, offset, _RESOLVABLE_RADIUS)
+        previous, found = found, min(found, Threshold(theta, anchor + offset, resolved, noise))
+        if not (resolved and theta < previous.theta * (1 - 1e-8)):
+            break
+        peak = resolvent.transfer.climb(theta, resolvent.phase, np.array([position]), reach, threads)[0]
+        position, reach = peak[0], max(abs(peak[0] - position), _STEP / 64)
+    return found

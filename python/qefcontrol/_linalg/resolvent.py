@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from .._checks import Array, ComplexArray
+from .._checks import EPSILON, Array, ComplexArray
 from .._errors import ModelError, UnstableError
 from .._native import core
 from .._resources import evaluation_memory, require_memory, serial_blas
 
-# The largest multiplier with which two poles are decoupled. Small blocks are fast, and keep narrow lines
-# accurate; the stricter limit is for systems whose modal terms would cancel.
-_LIMIT, _STRICT_LIMIT = 100.0, 2.0
+# The largest multipliers with which two poles are decoupled, in the order in which they are tried. Small blocks
+# are fast, and keep narrow lines accurate; the stricter limits are for systems whose modal terms would cancel.
+_LIMITS = 1e5, 1e3, 30.0, 2.0
 # A pole needs no nodes of its own where the Blaschke product of the others is this small.
 _COVER = 0.3
 _RANGE = 1e60
@@ -51,7 +51,7 @@ class Resolvent:
         self.memo: dict[str, Any] = {}
         best = None
         with serial_blas(states):
-            for scale, form in _factorisations(A, B, C):
+            for scale, form in _factorisations(A, B, C, tolerance):
                 poles = form.poles
                 margins = poles.real + 2 * form.uncertainty
                 if not margins.max() < 0:
@@ -120,22 +120,23 @@ class Resolvent:
         return A * (self.scale / column), B / column, C * self.scale
 
 
-def _factorisations(A: Array, B: Array, C: Array) -> Iterator[tuple[Array, core.ModalForm]]:
+def _factorisations(A: Array, B: Array, C: Array, tolerance: float) -> Iterator[tuple[Array, core.ModalForm]]:
     """Yield the usual factorisation, and then those that suit a system for which it has much round-off."""
-    for by_ports in (False, True):
-        scale = core.balance_ports(A, B, C) if by_ports else core.balance(A)
+    for rescaled in (False, True):
+        scale = core.balance_system(A, B, C, rescaled)
         column = scale[:, None]
         balanced = A * (scale / column)
         size = np.abs(balanced).max()
         if not (1 / _RANGE < size < _RANGE or size == 0):
-            if by_ports:
+            if rescaled:
                 return
             raise ModelError(
                 f"A has rates of about {size:.3g}, outside 1e-60 to 1e60. Choose another unit of time."
             )
         S, Q, _ = real_schur(balanced)
-        for limit in (_LIMIT, _STRICT_LIMIT):
-            yield scale, core.ModalForm(balanced, B / column, C * scale, S, Q, limit)
+        for limit in _LIMITS:
+            if limit * EPSILON <= tolerance:
+                yield scale, core.ModalForm(balanced, B / column, C * scale, S, Q, limit)
 
 
 def _unstable(pole: complex) -> UnstableError:

@@ -33,10 +33,10 @@ class Riccati:
                 return solution
         return None
 
-    def estimate(self, by_ports: bool = False, inflation: float = 0.0, shift: float = 0.0) -> Array | None:
+    def estimate(self, rescaled: bool = False, inflation: float = 0.0, shift: float = 0.0) -> Array | None:
         """Return the solution from the Hamiltonian's Schur form, unchecked. It loses digits to stiffness and Q."""
         n = len(self.A)
-        scale = core.balance_ports(self.A, self.B, self.C) if by_ports else core.balance(self.A)
+        scale = core.balance_system(self.A, self.B, self.C, rescaled)
         column = scale[:, None]
         A, B, C = self.A * (scale / column), self.B / column, self.C * scale
         G, Q = (B * self.signs) @ B.T, C.T @ C
@@ -64,15 +64,15 @@ class Riccati:
 
     def _guesses(self, start: Array | None) -> Iterator[Array | None]:
         yield self.estimate()
-        yield self.estimate(by_ports=True)
+        yield self.estimate(rescaled=True)
         yield start
         if (self.signs > 0).all():
             # With G ⪰ 0, Newton's method converges from any stabilising guess, however poor.
             yield np.zeros_like(self.A)
-            for by_ports in (False, True):
-                yield self.estimate(by_ports, inflation=1.0)
-                yield self.estimate(by_ports, inflation=1e-6)
-                yield self.estimate(by_ports, shift=1e-6)
+            for rescaled in (False, True):
+                yield self.estimate(rescaled, inflation=1.0)
+                yield self.estimate(rescaled, inflation=1e-6)
+                yield self.estimate(rescaled, shift=1e-6)
 
     def _newton(self, X: Array) -> Array | None:
         A, B, C = self.A, self.B, self.C
