@@ -35,7 +35,7 @@ endif()
 
 set(sources
     balance bindings block_kernel compensated decouple dense lane_algebra modal_form node_sum parallel peaks phase
-    power_series real_products series_kernel spectral_kernel transfer)
+    power_series real_products schur series_kernel spectral_kernel transfer)
 list(TRANSFORM sources REPLACE "(.+)" "cpp/\\1.cpp")
 # Error-free sums and products break if the compiler fuses their operations.
 set_source_files_properties(cpp/compensated.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off)

@@ -1,4 +1,5 @@
 // The Python module. Arguments are checked and converted, and then the GIL is released.
+#include <pybind11/complex.h>
 #include <pybind11/eigen.h>
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
@@ -82,24 +83,59 @@ void bind_factorisation(py::module_& module) {
       },
       Release());
 
-  py::class_<ModalForm>(module, "ModalForm", py::module_local())
-      .def(py::init([](const Matrix& A, const Matrix& B, const Matrix& C, const Matrix& S, const Matrix& Q,
-                       double limit) {
+  module.def(
+      "ridge_inverse",
+      [](const Matrix& a, double ridge) {
+        require(a.size() && a.rows() == a.cols(), "The matrix must be square.");
+        return ridge_inverse(a, ridge);
+      },
+      Release());
+  module.def(
+      "riccati_estimate",
+      [](const Matrix& A, const Matrix& B, const Vector& signs, const Matrix& C, bool alternative,
+         double inflation, double shift) {
+        require_system(A, B, C);
+        require(signs.size() == B.cols(), "The signs do not fit B.");
+        return riccati_estimate(A, B, signs, C, alternative, inflation, shift);
+      },
+      Release());
+
+  py::class_<BalancedSystem>(module, "BalancedSystem", py::module_local())
+      .def(py::init([](const Matrix& A, const Matrix& B, const Matrix& C, bool alternative) {
         require_system(A, B, C);
         require(B.cols() % 2 == 0, "B must have an even number of columns.");
-        require(S.rows() == A.rows() && S.size() == A.size() && Q.rows() == A.rows() && Q.size() == A.size(),
-                "The Schur form does not fit A.");
         const py::gil_scoped_release release;
-        return ModalForm(A, B, C, S, Q, limit);
+        return BalancedSystem(A, B, C, alternative);
+      }))
+      .def_property_readonly("scale", [](const BalancedSystem& system) -> Vector { return system.scale; });
+
+  py::class_<ModalForm>(module, "ModalForm", py::module_local())
+      .def(py::init([](const BalancedSystem& system, double limit) {
+        const py::gil_scoped_release release;
+        return ModalForm(system, limit);
       }))
       .def_property_readonly("transfer", &ModalForm::transfer)
       .def_property_readonly("poles", &ModalForm::poles)
-      .def_property_readonly("uncertainty", &ModalForm::uncertainty)
+      .def_property_readonly("unstable_pole", &ModalForm::unstable_pole)
       .def_property_readonly("V", &ModalForm::V)
       .def_property_readonly("W", &ModalForm::W)
       .def_property_readonly("inputs", &ModalForm::inputs)
       .def_property_readonly("outputs", &ModalForm::outputs)
-      .def("energy", &ModalForm::energy, Release())
+      .def(
+          "energy",
+          [](const ModalForm& form) {
+            const auto energy = form.energy();
+            return std::tuple(energy.total, energy.noise, energy.terms);
+          },
+          Release())
+      .def("modal_gramian", &ModalForm::modal_gramian, Release())
+      .def(
+          "from_modal",
+          [](const ModalForm& form, const CMatrix& X, bool dual) {
+            require(X.rows() == form.V().rows() && X.cols() == X.rows(), "X does not fit the system.");
+            return form.from_modal(X, dual);
+          },
+          Release())
       .def(
           "lyapunov",
           [](const ModalForm& form, CMatrix R, bool dual) {
@@ -186,6 +222,8 @@ void bind_nodes(py::module_& module) {
 }  // namespace
 
 PYBIND11_MODULE(QEF_MODULE, module) {
+  const py::capsule dgees = py::module_::import("scipy.linalg.cython_lapack").attr("__pyx_capi__")["dgees"];
+  set_dgees(dgees.get_pointer());
   module.attr("lanes") = kLanes;
   module.attr("openmp") = has_openmp();
   module.attr("compiler") = __VERSION__;

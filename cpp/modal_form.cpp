@@ -24,10 +24,10 @@ double largest_entry(const CMatrix& a) { return std::sqrt(a.cwiseAbs2().maxCoeff
 
 }  // namespace
 
-ModalForm::ModalForm(const Matrix& A, const Matrix& B, const Matrix& C, const Matrix& S, const Matrix& Q,
-                     double limit)
-    : form_(decouple(S, Q, limit)), detuning_(Vector::Zero(A.rows())) {
-  const Index n = form_.order(), kept = form_.kept();
+ModalForm::ModalForm(const BalancedSystem& system, double limit)
+    : form_(decouple(system.S, system.Q, limit)), detuning_(Vector::Zero(system.A.rows())) {
+  const Matrix& A = system.A;
+  const Index kept = form_.kept();
   for (size_t b = 0; b + 1 < form_.starts.size(); ++b) {
     begin_.resize(form_.starts[b + 1], form_.starts[b]);
     end_.resize(form_.starts[b + 1], form_.starts[b + 1]);
@@ -57,7 +57,7 @@ ModalForm::ModalForm(const Matrix& A, const Matrix& B, const Matrix& C, const Ma
     X.setZero(), correction.setZero(), E.setZero();
   }
   if (size > 1e-14) W_.topRows(kept) -= times(X.topRows(kept), W_);
-  set_ports(B, C, correction);
+  set_ports(system.B, system.C, correction);
   form_.V.leftCols(kept) += correction;
   // The second-order change of the blocks matters to a line that is narrower than ε ‖A‖.
   for (Index j = 0; j < kept; j = end_[j]) {
@@ -84,13 +84,16 @@ ModalForm::ModalForm(const Matrix& A, const Matrix& B, const Matrix& C, const Ma
   transfer_.C = C_.leftCols(kept);
   transfer_.C.rightCols(kept - paired) /= 2;
 
-  // ε |w|ᵀ |A| |v|, which is needed only for a pole near the axis.
-  uncertainty_.setZero(n);
+  // Rounding moves a pole by up to ε |w|ᵀ |A| |v|, which matters only near the axis.
   const double norm = A.cwiseAbs().maxCoeff();
-  for (Index j = 0; j < n; ++j)
-    if (std::abs(form_.T(j, j).real()) < 1e-9 * norm)
-      uncertainty_[j] =
-          kEpsilon * W_.row(j).cwiseAbs().dot(A.cwiseAbs().lazyProduct(form_.V.col(j).cwiseAbs().eval()));
+  for (Index j = 0; j < kept; ++j) {
+    const Complex pole = form_.T(j, j);
+    double margin = -pole.real();
+    if (margin < 1e-9 * norm)
+      margin -=
+          2 * kEpsilon * W_.row(j).cwiseAbs().dot(real_times(A.cwiseAbs(), form_.V.col(j).cwiseAbs()).col(0));
+    if (!(margin > 0) && !(unstable_pole_ && unstable_pole_->real() > pole.real())) unstable_pole_ = pole;
+  }
 }
 
 // A V − V T, rounded only at the end.
@@ -212,20 +215,31 @@ CMatrix ModalForm::lyapunov(CMatrix R, bool dual) const {
   return R;
 }
 
-std::pair<double, double> ModalForm::energy() const {
-  const CMatrix P = lyapunov(times_adjoint(B_, B_), false);
-  const Index kept = form_.kept();
-  const CMatrix CP = times(C_, P.leftCols(kept));
-  double energy = 0, noise = 0;
-  for (Index j = 0; j < kept; ++j) energy += multiplicity(j) * C_.col(j).dot(CP.col(j)).real();
+CMatrix ModalForm::modal_gramian(bool dual) const {
+  return lyapunov(dual ? adjoint_times(C_, C_) : times_adjoint(B_, B_), dual);
+}
+
+Matrix ModalForm::from_modal(const CMatrix& X, bool dual) const {
+  const CMatrix basis = dual ? CMatrix(W_.adjoint()) : form_.V;
+  CMatrix left = times(basis, X.leftCols(form_.kept()));
+  left.leftCols(form_.paired) *= 2;
+  const Matrix gramian = real_part_of_product(left, CMatrix(basis.leftCols(form_.kept()).adjoint()));
+  return (gramian + gramian.transpose()) / 2;
+}
+
+ModalForm::Energy ModalForm::energy() const {
+  const CMatrix P = modal_gramian(false), CP = times(C_, P.leftCols(form_.kept()));
+  Energy energy{0, 0, 0};
+  for (Index j = 0; j < form_.kept(); ++j) energy.total += multiplicity(j) * C_.col(j).dot(CP.col(j)).real();
   for (Index b = 0; b < transfer_.blocks(); ++b) {
     const Index j = transfer_.starts[b], order = end_[j] - j;
     const double width = form_.T.diagonal().segment(j, order).real().cwiseAbs().minCoeff();
-    noise += multiplicity(j) * C_.middleCols(j, order).squaredNorm() / order *
-             std::abs(P.diagonal().segment(j, order).real().sum()) *
-             (1 + square(transfer_.spread[b] / width));
+    const double term = multiplicity(j) * C_.middleCols(j, order).squaredNorm() / order *
+                        std::abs(P.diagonal().segment(j, order).real().sum());
+    energy.terms += term;
+    energy.noise += term * (1 + square(transfer_.spread[b] / width)) * square(kEpsilon + transfer_.leftover);
   }
-  return {energy, square(kEpsilon + transfer_.leftover) * noise};
+  return energy;
 }
 
 // The rate is invariant under similarity, so Aᵀ Ā − Ā Aᵀ = B̄ Bᵀ − Cᵀ C̄. That gives all of Ā but its diagonal

@@ -5,20 +5,20 @@
 #pragma once
 
 #include "decouple.hpp"
+#include "schur.hpp"
 #include "transfer.hpp"
 
 namespace qef {
 
 class ModalForm {
  public:
-  // A = Q S Qᵀ is a real Schur form; `limit` is that of `decouple`.
-  ModalForm(const Matrix& A, const Matrix& B, const Matrix& C, const Matrix& S, const Matrix& Q,
-            double limit);
+  // `limit` is that of `decouple`. All results are in the balanced state.
+  ModalForm(const BalancedSystem& system, double limit);
 
   const Transfer& transfer() const { return transfer_; }
   CVector poles() const { return form_.T.diagonal(); }
-  // For each pole, how far rounding the entries of A can move its real part.
-  const Vector& uncertainty() const { return uncertainty_; }
+  // The fastest-growing pole that is unstable, or that rounding the entries of A could make so.
+  std::optional<Complex> unstable_pole() const { return unstable_pole_; }
 
   // A = V T W with W = V⁻¹; the modal input and output matrices are W B and C V.
   const CMatrix& V() const { return form_.V; }
@@ -29,8 +29,16 @@ class ModalForm {
   // Solves T X + X T* + R = 0 or, if `dual`, T* X + X T + R = 0.
   CMatrix lyapunov(CMatrix R, bool dual) const;
 
-  // The squared H₂ norm of F, and the squared H₂ norm of its round-off.
-  std::pair<double, double> energy() const;
+  // The controllability or, if `dual`, the observability Gramian, in the modal basis.
+  CMatrix modal_gramian(bool dual) const;
+  // A Gramian in the balanced state.
+  Matrix from_modal(const CMatrix& X, bool dual) const;
+
+  // Squared H₂ norms: of F, of the round-off in F, and summed over the modal terms of F, which may cancel.
+  struct Energy {
+    double total, noise, terms;
+  };
+  Energy energy() const;
 
   struct Gradient {
     Matrix A, B, C;
@@ -50,7 +58,8 @@ class ModalForm {
   BlockForm form_;
   std::vector<Index> begin_, end_;  // the block of each mode
   CMatrix W_, B_, C_;
-  Vector detuning_, uncertainty_;
+  Vector detuning_;
+  std::optional<Complex> unstable_pole_;
   Transfer transfer_;
 };
 

@@ -38,7 +38,7 @@ class Share {
       const NodeResult& result = *results[l];
       const double weight = std::abs(weights[l]), error = response.noise[l], drift = error * result.curvature;
       values[first + l] = result.value;
-      sum.near_limit += result.inverse > 9;
+      sum.near_limit += result.inverse > 5;
       sum.value_noise += weight * (result.value_noise + error * (result.slope + drift));
       sum.adjoint_size += weight * result.size * result.slope;
       sum.adjoint_noise += weight * (result.size * (result.adjoint_noise + drift) + error * result.slope);

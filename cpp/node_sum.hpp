@@ -21,7 +21,7 @@ struct NodeSum {
   double adjoint_size = 0, adjoint_noise = 0;
   CVector adjoint;      // laid out as a TransferAdjoint
   double flops = 0;     // in the matrix products of the series kernel and of the transfer function
-  long near_limit = 0;  // the nodes where the load may be above 0.9
+  long near_limit = 0;  // the nodes where the load may be above 5/6
 };
 
 // `tolerance` bounds the relative truncation error of the series kernel.

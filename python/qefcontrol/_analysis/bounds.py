@@ -10,7 +10,7 @@ import scipy.optimize
 import scipy.special
 
 from .. import _checks
-from .._cost.moments import lqg_cost, mean_square_error
+from .._cost.moments import lqg_cost
 from .._display import Rows, Tabular
 from .._errors import warn_accuracy
 from .._models.system import System
@@ -101,7 +101,7 @@ def worst_case(
         (1.0, 0.75)
     """
     budget, rtol = _checks.number("entropy_rate", entropy_rate, 0), _checks.tolerance("rtol", rtol)
-    mean, mean_error = 2 * lqg_cost(system), mean_square_error(system._resolvent)
+    mean, mean_error = 2 * lqg_cost(system), system._resolvent.energy_error
     if end(system, threads).theta == math.inf and budget > 0:
         return Bound(0.0, 0.0, math.inf)
     if budget == 0:

@@ -15,10 +15,9 @@ import scipy.linalg
 
 from .. import _checks
 from .._checks import EPSILON, Array
-from .._cost.moments import covariance, lqg_cost, mean_square_error
+from .._cost.moments import covariance, lqg_cost
 from .._display import Rows, Tabular
 from .._errors import InadmissibleError, ModelError, warn_accuracy
-from .._linalg.resolvent import real_schur
 from .._models.sampling import balanced
 from .._models.system import System
 from .._resources import require_memory, serial_blas
@@ -87,7 +86,7 @@ def finite_horizon(system: System, theta: float, horizon: float, *, rtol: float 
     linear = theta * horizon * lqg_cost(system)
     if not linear < 1e290:
         raise ModelError(f"theta={theta:g} times horizon={horizon:g} overflows the cost. Check their units.")
-    error = theta * horizon * mean_square_error(system._resolvent) / 2 + 4 * EPSILON * linear
+    error = theta * horizon * system._resolvent.energy_error / 2 + 4 * EPSILON * linear
     # The terms beyond the first are smaller than it by a factor of its own size, or more.
     if linear < EPSILON:
         return FiniteHorizon(linear, error, theta, horizon)
@@ -119,11 +118,9 @@ class _Operators:
         # life when every entry of A is off in its last place.
         V, W = np.abs(resolvent.right_basis), np.abs(resolvent.left_basis)
         drift = (W @ np.abs(system.A) * V.T).sum(axis=1) * np.minimum(horizon, -1 / resolvent.poles.real)
-        self._noise = (
-            EPSILON * (16 + 2 * float(drift.max())) + mean_square_error(resolvent) / resolvent.energy
-        )
+        self._noise = EPSILON * (16 + 2 * float(drift.max())) + resolvent.energy_error / resolvent.energy
         # Doubling compounds the round-off of a skew basis. A balanced Schur form takes the skew out.
-        S, Q, _ = real_schur(self._A)
+        S, Q = scipy.linalg.schur(self._A)
         S, inner = balanced(S)
         if np.abs(S).max() < np.abs(self._A).max() / 4:
             self._A, self._C = S, self._C @ Q * inner

@@ -1,7 +1,5 @@
 """Second moments of a system in its steady state."""
 
-import math
-
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
@@ -35,18 +33,10 @@ def lqg_cost(system: System) -> float:
         0.5
     """
     resolvent = _resolvent(system)
-    error = mean_square_error(resolvent)
+    error = resolvent.energy_error
     if error > _TOLERANCE * resolvent.energy:
         warn_accuracy(f"Cancellation limits the LQG cost {resolvent.energy / 2:.6g} to ± {error / 2:.1e}.")
     return resolvent.energy / 2
-
-
-def mean_square_error(resolvent: Resolvent) -> float:
-    """Return the round-off in `resolvent.energy`, which is a quadratic form in the modal terms."""
-    noise = resolvent.absolute_noise
-    return 4 * noise * math.sqrt(resolvent.energy) + min(
-        noise**2 / _checks.EPSILON, resolvent.energy + noise**2
-    )
 
 
 def lqg_sensitivity(system: System) -> LqgSensitivity:
@@ -63,8 +53,8 @@ def lqg_sensitivity(system: System) -> LqgSensitivity:
 
 def lqg_blocks(resolvent: Resolvent) -> tuple[Array, Array, Array]:
     """Return Q P, Q B and C P. They are multiplied in the modal basis, where the terms do not cancel."""
-    left = resolvent.left_basis.conj().T @ resolvent.modal_gramian(dual=True)
-    right = resolvent.modal_gramian() @ resolvent.right_basis.conj().T
+    left = resolvent.left_basis.conj().T @ resolvent.form.modal_gramian(True)
+    right = resolvent.form.modal_gramian(False) @ resolvent.right_basis.conj().T
     return (left @ right).real, (left @ resolvent.form.inputs).real, (resolvent.form.outputs @ right).real
 
 

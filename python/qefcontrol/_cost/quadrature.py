@@ -10,7 +10,7 @@ from .._checks import EPSILON, Array, ComplexArray
 from .._linalg.resolvent import Resolvent
 from .._native import core
 from .integrand import Integrand, NodeSum
-from .spikes import spike_poles
+from .spikes import NO_POLES, spike_poles
 
 # A level is the number of nodes for each pair of poles. Below the first, a spike could pass unseen.
 FIRST_LEVEL = 8
@@ -25,13 +25,15 @@ class Want(Enum):
 
     RATE = 1
     DIRECTION = 2  # the gradient too, on the nodes that the rate needs
-    GRADIENT = 3
+    GUIDE = 3  # the same, to the error that is likely and not to one that is safe
+    GRADIENT = 4
 
 
 @dataclass(slots=True)
 class Integral:
     """The outcome of a quadrature. Gradients are in the balanced state of the resolvent."""
 
+    resolvent: Resolvent
     value: float
     truncation: float  # an estimate of the error of the rule
     noise: float  # an estimate of the round-off
@@ -40,19 +42,28 @@ class Integral:
     gradient: Blocks | None = None
     gradient_change: Blocks | None = None  # what the last refinement changed
     gradient_noise: tuple[float, ...] = (0.0, 0.0, 0.0)
+    # The largest relative errors among the gradient's blocks: of the rule, of all round-off, and of the part of
+    # that which comes from leaving the modal basis.
+    gradient_truncation: float = math.nan
+    gradient_round_off: float = 0.0
+    basis_noise: float = 0.0
 
     @property
     def error(self) -> float:
         return self.truncation + self.noise
 
-    def gradient_shortfall(self) -> tuple[float, float]:
-        """Return the largest relative truncation error and round-off among the gradient's blocks."""
-        assert self.gradient is not None and self.gradient_change is not None
-        sizes = [_norm(block) or math.inf for block in self.gradient]
-        return (
-            max(_norm(change) / size for change, size in zip(self.gradient_change, sizes, strict=True)),
-            max(noise / size for noise, size in zip(self.gradient_noise, sizes, strict=True)),
+    def add_gradient(self, adjoint: ComplexArray, change: ComplexArray | None, relative_noise: float) -> None:
+        """Set the gradient, and its errors, from the sum of the adjoints and the last change of that."""
+        A, B, C, *noises = self.resolvent.form.gradient(adjoint)
+        self.gradient, sizes = (A, B, C), [_norm(A), _norm(B), _norm(C)]
+        self.gradient_noise = tuple(
+            noise + relative_noise * size for noise, size in zip(noises, sizes, strict=True)
         )
+        self.basis_noise = _largest_ratio(noises, sizes)
+        self.gradient_round_off = self.basis_noise + relative_noise
+        if change is not None:
+            self.gradient_change = self.resolvent.form.gradient(change)[:3]
+            self.gradient_truncation = _largest_ratio([_norm(block) for block in self.gradient_change], sizes)
 
 
 def integrate(
@@ -63,7 +74,12 @@ def integrate(
     for restarts in range(_MAX_RESTARTS + 1):
         rule = _NestedRule(integrand, phase, level, want is not Want.RATE)
         while True:
-            poles = spike_poles(integrand, phase, rule.values, 1 / rule.level) if rule.admissible else None
+            if not rule.admissible:
+                return None
+            # A load that passes one between two nodes is above 5/6 at one of them.
+            poles = (
+                spike_poles(integrand, phase, rule.values, 1 / rule.level) if rule.near_limit else NO_POLES
+            )
             if poles is None:
                 return None
             last = rule.level >= _MAX_LEVEL and len(rule.values) > _MAX_NODES
@@ -80,9 +96,9 @@ def integrate(
 
 def integrate_on(resolvent: Resolvent, total: NodeSum) -> Integral:
     """Return the outcome of a sum over the caller's own rule, whose error is unknown."""
-    integral = Integral(total.value, math.nan, total.value_noise, len(total.values))
+    integral = Integral(resolvent, total.value, math.nan, total.value_noise, len(total.values))
     if len(total.adjoint):
-        _add_gradient(integral, resolvent, total.adjoint, total.adjoint_noise / (total.adjoint_size or 1.0))
+        integral.add_gradient(total.adjoint, None, total.adjoint_noise / (total.adjoint_size or 1.0))
     return integral
 
 
@@ -101,14 +117,18 @@ class _NestedRule:
             total.adjoint_noise,
         )
         self.adjoint_change: ComplexArray | None = None
-        weights = nodes[:, 2]
-        # The rate by the rules of this level and of the coarser ones that it contains, the finest last.
-        self.estimates = [k * float(total.values[::k] @ weights[::k]) for k in (8, 4, 2)] + [total.value]
+        self.near_limit = total.near_limit
+        # The rate by the rules of this level and of the three coarser ones that it contains, the finest last.
+        terms = total.values * nodes[:, 2]
+        eighths = terms[:-1].reshape(-1, 8).sum(axis=0).tolist()
+        eighths[0] += terms.item(-1)
+        self.estimates = [8 * eighths[0], 4 * sum(eighths[::4]), 2 * sum(eighths[::2]), total.value]
 
     def refine(self) -> None:
         added = self._integrand.sum(self._phase.rule(0.5 / self.level, 1 / self.level), self._with_adjoint)
         self.level *= 2
         self.admissible = added.admissible
+        self.near_limit += added.near_limit
         values = np.empty(2 * len(self.values) - 1)
         values[::2], values[1::2] = self.values, added.values
         self.values = values
@@ -120,16 +140,19 @@ class _NestedRule:
             self.adjoint_change = (added.adjoint - self.adjoint) / 2
             self.adjoint = self.adjoint + self.adjoint_change
 
-    def truncation(self, coarser: int = 0) -> float:
+    def truncation(self, cautious: bool, coarser: int = 0) -> float:
         """Estimate the error of the rule of this level, or of the one `coarser` steps before it."""
         earliest, earlier, latest = self.estimates[-3 - coarser :][:3]
         change, before = abs(latest - earlier), abs(earlier - earliest)
         if before == 0 or latest == 0:
             return change
         # The change is the error of the coarser rule. Errors fall geometrically, by about (change / before)² in
-        # the next step; far less is claimed here, and no more than the slowest decay that a rule without spikes
-        # has. The last term covers a change that is small by accident.
+        # the next step, but a slow part can hide beneath a fast one. So far less is claimed, and with caution no
+        # more than the slowest decay that a rule without spikes has.
+        if not (cautious or self.near_limit):
+            return change * min(1.0, change / before)
         gain = max(4 * change / before, 0.7 ** ((self.level >> coarser) / 2))
+        # The last term covers a change that is small by accident.
         return max(change * min(1.0, gain), before * min(1.0, (before / latest) ** 2))
 
 
@@ -138,16 +161,17 @@ def _conclude(resolvent: Resolvent, rule: _NestedRule, want: Want, last: bool) -
     value = rule.estimates[-1]
     noise = rule.noise + 8 * EPSILON * abs(value)
     allowed = max(rule.rtol * abs(value) - noise, min(noise, rule.rtol * abs(value)) / 8, noise / 32)
-    truncation = rule.truncation()
+    cautious = want is not Want.GUIDE
+    truncation = rule.truncation(cautious)
     if truncation > allowed and not last:
         return None
     if want is Want.GRADIENT and rule.adjoint_change is None:
         return None
-    coarser_suffices = rule.level > FIRST_LEVEL and rule.truncation(1) < allowed
-    integral = Integral(value, truncation, noise, len(rule.values), rule.level >> coarser_suffices)
+    coarser_suffices = rule.level > FIRST_LEVEL and rule.truncation(cautious, 1) < allowed
+    integral = Integral(resolvent, value, truncation, noise, len(rule.values), rule.level >> coarser_suffices)
     if want is Want.RATE:
         return integral
-    if want is Want.DIRECTION:
+    if want is not Want.GRADIENT:
         integral.gradient = resolvent.form.gradient(rule.adjoint)[:3]
         return integral
     assert rule.adjoint_change is not None
@@ -155,20 +179,17 @@ def _conclude(resolvent: Resolvent, rule: _NestedRule, want: Want, last: bool) -
     relative_noise = rule.adjoint_noise / (rule.adjoint_size or 1.0)
     if _norm(rule.adjoint_change) > 100 * max(rule.rtol, relative_noise) * _norm(rule.adjoint) and not last:
         return None
-    _add_gradient(integral, resolvent, rule.adjoint, relative_noise)
-    integral.gradient_change = resolvent.form.gradient(rule.adjoint_change)[:3]
-    change, round_off = integral.gradient_shortfall()
-    return integral if last or change <= max(rule.rtol - round_off, round_off / 8) else None
-
-
-def _add_gradient(
-    integral: Integral, resolvent: Resolvent, adjoint: ComplexArray, relative_noise: float
-) -> None:
-    A, B, C, *noises = resolvent.form.gradient(adjoint)
-    integral.gradient = A, B, C
-    integral.gradient_noise = tuple(
-        noise + relative_noise * _norm(block) for noise, block in zip(noises, (A, B, C), strict=True)
+    integral.add_gradient(rule.adjoint, rule.adjoint_change, relative_noise)
+    round_off = integral.gradient_round_off
+    return (
+        integral
+        if last or integral.gradient_truncation <= max(rule.rtol - round_off, round_off / 8)
+        else None
     )
+
+
+def _largest_ratio(errors: list[float], sizes: list[float]) -> float:
+    return max(error / size if size else 0.0 for error, size in zip(errors, sizes, strict=True))
 
 
 def _norm(array: Array | ComplexArray) -> float:

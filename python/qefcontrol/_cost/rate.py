@@ -76,7 +76,7 @@ def sensitivity(
         array([[0.5]])
     """
     theta, integral = _evaluate(system, theta, Want.GRADIENT, rtol, threads, kernel, rule, executor)
-    blocks, errors = _unbalanced(system._resolvent, integral)
+    blocks, errors = _unbalanced(integral)
     A, B, C = (math.sqrt(np.vdot(error, error)) for error in errors)
     return Sensitivity(
         integral.value, integral.error, integral.nodes, theta, *blocks, A, B, C, _system=system
@@ -106,7 +106,7 @@ def gradient(
     """
     system = _checks.instance("problem", problem, Problem).close(controller)
     theta, integral = _evaluate(system, theta, Want.GRADIENT, rtol, threads, kernel, rule, executor)
-    blocks, errors = _unbalanced(system._resolvent, integral)
+    blocks, errors = _unbalanced(integral)
     factors = problem.plant.C, problem.plant.D, problem.plant.E, problem.K
     with serial_blas(len(system.A)):
         a, b, c = (float(np.linalg.norm(error)) for error in project(errors, *map(np.abs, factors)))
@@ -118,7 +118,8 @@ def project(blocks: Blocks, C: Array, D: Array, E: Array, K: Array) -> Blocks:
     """Take the derivatives in a closed loop's matrices to those in its controller's a, b and c."""
     dA, dB, dC = blocks
     n = len(E)
-    return dA[n:, n:].copy(), dA[n:, :n] @ C.T + dB[n:] @ D.T, E.T @ dA[:n, n:] + K.T @ dC[:, n:]
+    b, c = dA[n:, :n].dot(C.T) + dB[n:].dot(D.T), E.T.dot(dA[:n, n:]) + K.T.dot(dC[:, n:])
+    return dA[n:, n:].copy(), b, c
 
 
 def checked_integrand(
@@ -151,18 +152,32 @@ def _evaluate(
     executor: Executor | None,
 ) -> tuple[float, Integral]:
     integrand = checked_integrand(system, theta, rtol, threads, kernel, executor)
+    nodes = None if rule is None else _checked_rule(rule)
+
+    def attempt(resolvent: Resolvent) -> Integral | None:
+        integrand.transfer = resolvent.transfer
+        return (
+            integrate(resolvent, integrand, want)
+            if nodes is None
+            else _on_rule(resolvent, integrand, want, nodes)
+        )
+
     resolvent = system._resolvent
     with serial_blas(len(system.A)):
-        if rule is None:
-            integral = integrate(resolvent, integrand, want)
-        else:
-            integral = _on_rule(resolvent, integrand, want, _checked_rule(rule))
+        integral = attempt(resolvent)
+        if integral is not None and integral.basis_noise > integrand.rtol / 2:
+            # The gradient suffers the square of the basis' condition number. Larger blocks lower that.
+            other = attempt(system._strict_resolvent)
+            if other is not None and other.gradient_round_off < integral.gradient_round_off:
+                integral = other
     if integral is None:
         raise inadmissible(resolvent, integrand.theta, integrand.threads)
     if rule is None:
         report_shortfall("the rate", integral.truncation, integral.noise, abs(integral.value), integrand.rtol)
         if want is Want.GRADIENT:
-            report_shortfall("the gradient", *integral.gradient_shortfall(), 1.0, integrand.rtol)
+            report_shortfall(
+                "the gradient", integral.gradient_truncation, integral.gradient_round_off, 1.0, integrand.rtol
+            )
     return integrand.theta, integral
 
 
@@ -215,7 +230,7 @@ def _on_rule(resolvent: Resolvent, integrand: Integrand, want: Want, nodes: Arra
     return integrate_on(resolvent, total)
 
 
-def _unbalanced(resolvent: Resolvent, integral: Integral) -> tuple[Blocks, Blocks]:
+def _unbalanced(integral: Integral) -> tuple[Blocks, Blocks]:
     """Return the gradient in the system's own state, and an estimate of the error of each entry."""
     assert integral.gradient is not None
     changes = integral.gradient_change or tuple(np.full(block.shape, math.nan) for block in integral.gradient)
@@ -224,4 +239,4 @@ def _unbalanced(resolvent: Resolvent, integral: Integral) -> tuple[Blocks, Block
         np.abs(change) + noise / change.size**0.25
         for change, noise in zip(changes, integral.gradient_noise, strict=True)
     )
-    return resolvent.unbalance(*integral.gradient), resolvent.unbalance(A, B, C)
+    return integral.resolvent.unbalance(*integral.gradient), integral.resolvent.unbalance(A, B, C)

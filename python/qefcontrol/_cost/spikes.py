@@ -17,7 +17,7 @@ _HIGH_PASS = np.array([-1, 6, -15, 20, -15, 6, -1]) / 16
 _SUSPECT, _RESOLVED = 0.3, 0.35
 _MAX_HALVINGS = 32
 _LADDER_RATIO = 4.0
-_NO_POLES = np.empty(0, complex)
+NO_POLES = np.empty(0, complex)
 
 
 def spike_poles(integrand: Integrand, phase: core.Phase, values: Array, step: float) -> ComplexArray | None:
@@ -25,13 +25,11 @@ def spike_poles(integrand: Integrand, phase: core.Phase, values: Array, step: fl
 
     `values` are those at the positions 0, step, 2 step, … to the end of the phase.
     """
-    if values.max() < 0.8:
-        return _NO_POLES
     # The integrand is even about both ends.
     padded = np.concatenate([values[3:0:-1], values, values[-2:-5:-1]])
     sharpness = np.convolve(padded, _HIGH_PASS, "valid")
     if sharpness.max() < _SUSPECT:
-        return _NO_POLES
+        return NO_POLES
     around = np.concatenate([sharpness[1:2], sharpness, sharpness[-2:-1]])
     found = np.flatnonzero((sharpness >= _SUSPECT) & (sharpness >= around[:-2]) & (sharpness >= around[2:]))
     centres, triples = found * step, padded[found[:, None] + [2, 3, 4]]

@@ -2,31 +2,20 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._checks import EPSILON, Array, ComplexArray
 from .._errors import ModelError, UnstableError
 from .._native import core
 from .._resources import evaluation_memory, require_memory, serial_blas
 
-# The largest multipliers with which two poles are decoupled, in the order in which they are tried. Small blocks
-# are fast, and keep narrow lines accurate; the stricter limits are for systems whose modal terms would cancel.
+# The largest multipliers with which two poles are decoupled. Small blocks are fast and keep narrow lines accurate;
+# the stricter limits are for systems whose modal terms would cancel.
 _LIMITS = 1e5, 1e3, 30.0, 2.0
 # A pole needs no nodes of its own where the Blaschke product of the others is this small.
 _COVER = 0.3
-_RANGE = 1e60
-
-
-def real_schur(A: Array) -> tuple[Array, Array, Array]:
-    """Return S, Q and the real parts of the eigenvalues, where A = Q S Qᵀ."""
-    S, _, real_parts, _, Q, _, info = lapack.dgees(bool, A, lwork=64 * len(A))
-    if info:
-        raise np.linalg.LinAlgError("The Schur decomposition did not converge.")
-    return S, Q, real_parts
 
 
 def describe_mode(pole: complex) -> str:
@@ -37,72 +26,72 @@ def describe_mode(pole: complex) -> str:
 class Resolvent:
     """F(s) = C (s − A)⁻¹ B in a balanced, block-triangular modal basis. Raises unless A is Hurwitz.
 
+    Factorisations are tried until the round-off in F, relative in the H₂ norm, is below `tolerance`, and the best
+    is kept. `largest_limit` rules out those with large multipliers.
+
     Attributes:
         scale: The balancing: the state is `scale` times the balanced state.
         energy: The squared H₂ norm of F.
-        noise: The round-off in F, relative to F, in the H₂ norm.
+        energy_error: Its round-off.
+        noise: The H₂ norm of the round-off in F.
         memo: What the layers above have learnt of this system.
     """
 
-    def __init__(self, A: Array, B: Array, C: Array, tolerance: float = 1e-12) -> None:
+    def __init__(
+        self, A: Array, B: Array, C: Array, tolerance: float = 1e-12, largest_limit: float = math.inf
+    ) -> None:
         states = len(A)
         if states > 200:
             require_memory(evaluation_memory(states, B.shape[1], len(C), 1), f"A system of {states} states")
-        self.memo: dict[str, Any] = {}
         best = None
         with serial_blas(states):
-            for scale, form in _factorisations(A, B, C, tolerance):
-                poles = form.poles
-                margins = poles.real + 2 * form.uncertainty
-                if not margins.max() < 0:
+            for balanced, form in _factorisations(A, B, C, tolerance, largest_limit):
+                if (pole := form.unstable_pole) is not None:
                     if best is None:
-                        raise _unstable(poles[np.argmax(margins)])
+                        raise _unstable(pole)
                     continue
-                energy, variance = form.energy()
+                energy, variance, terms = form.energy()
                 if best is None or variance < best[0]:
-                    best = variance, energy, scale, form, poles
+                    best = variance, energy, terms, balanced, form
                 if variance <= tolerance**2 * energy:
                     break
         assert best is not None
-        variance, energy, self.scale, self.form, self.poles = best
-        if not variance < _RANGE**3:
+        variance, energy, terms, balanced, self.form = best
+        if not terms < 1e200:
             raise ModelError("The response of the system overflows double precision. Choose other units.")
-        self.energy = max(energy, 0.0)
-        self.absolute_noise = math.sqrt(variance)
-        self.transfer = self.form.transfer
+        self.scale, self.poles, self.transfer = balanced.scale, self.form.poles, self.form.transfer
+        self.energy, self.noise = max(energy, 0.0), math.sqrt(variance)
+        self.energy_error = self.noise * (4 * math.sqrt(self.energy) + self.noise) + 2 * EPSILON * terms
+        self.memo: dict[str, Any] = {}
 
-    @cached_property
+    @property
     def phase(self) -> core.Phase:
         """The phase in which quadrature nodes are equally spaced."""
-        return core.Phase(self.poles, _COVER)
-
-    def modal_gramian(self, dual: bool = False) -> ComplexArray:
-        """Return the controllability or, if `dual`, the observability Gramian in the modal basis."""
-        factor = self.form.outputs.conj().T if dual else self.form.inputs
-        return self.form.lyapunov(factor @ factor.conj().T, dual)
+        if "phase" not in self.memo:
+            self.memo["phase"] = core.Phase(self.poles, _COVER)
+        return self.memo["phase"]
 
     def gramian(self, dual: bool = False) -> Array:
         """Solve A P + P Aᵀ + B Bᵀ = 0 or, if `dual`, Aᵀ Q + Q A + Cᵀ C = 0."""
-        with serial_blas(len(self.poles)):
-            solution = self.from_modal(self.modal_gramian(dual), dual)
-        return (solution + solution.T) / 2
+        return self.from_modal(self.form.modal_gramian(dual), dual)
 
     def commutator(self) -> Array:
         """Solve A Γ + Γ Aᵀ + B J Bᵀ = 0."""
         first, second = np.hsplit(self.form.inputs, 2)
-        with serial_blas(len(self.poles)):
-            half = self.from_modal(self.form.lyapunov(first @ second.conj().T, False))
+        V = self.right_basis
+        with serial_blas(len(V)):
+            half = (V @ self.form.lyapunov(first @ second.conj().T, False) @ V.conj().T).real
         return half - half.T
 
     def solve_dual(self, R: Array) -> Array:
-        """Solve Aᵀ X + X A + R = 0."""
+        """Solve Aᵀ X + X A + R = 0 for a symmetric R."""
         V = self.right_basis
         return self.from_modal(self.form.lyapunov(V.conj().T @ R @ V, True), True)
 
     def from_modal(self, X: ComplexArray, dual: bool = False) -> Array:
-        """Return a Gramian in the system's own basis."""
-        basis = self.left_basis.conj().T if dual else self.right_basis
-        return (basis @ X @ basis.conj().T).real
+        """Return a Gramian in the system's own state."""
+        scale = 1 / self.scale if dual else self.scale
+        return self.form.from_modal(X, dual) * (scale * scale[:, None])
 
     @property
     def right_basis(self) -> ComplexArray:
@@ -120,23 +109,21 @@ class Resolvent:
         return A * (self.scale / column), B / column, C * self.scale
 
 
-def _factorisations(A: Array, B: Array, C: Array, tolerance: float) -> Iterator[tuple[Array, core.ModalForm]]:
+def _factorisations(
+    A: Array, B: Array, C: Array, tolerance: float, largest_limit: float
+) -> Iterator[tuple[core.BalancedSystem, core.ModalForm]]:
     """Yield the usual factorisation, and then those that suit a system for which it has much round-off."""
-    for rescaled in (False, True):
-        scale = core.balance_system(A, B, C, rescaled)
-        column = scale[:, None]
-        balanced = A * (scale / column)
-        size = np.abs(balanced).max()
-        if not (1 / _RANGE < size < _RANGE or size == 0):
-            if rescaled:
+    limits = _LIMITS if _LIMITS[0] * EPSILON <= tolerance else (*_LIMITS[1:], _LIMITS[0])
+    for alternative in (False, True):
+        try:
+            balanced = core.BalancedSystem(A, B, C, alternative)
+        except ValueError as error:
+            if alternative:
                 return
-            raise ModelError(
-                f"A has rates of about {size:.3g}, outside 1e-60 to 1e60. Choose another unit of time."
-            )
-        S, Q, _ = real_schur(balanced)
-        for limit in _LIMITS:
-            if limit * EPSILON <= tolerance:
-                yield scale, core.ModalForm(balanced, B / column, C * scale, S, Q, limit)
+            raise ModelError(str(error)) from None
+        for limit in limits:
+            if limit <= largest_limit:
+                yield balanced, core.ModalForm(balanced, limit)
 
 
 def _unstable(pole: complex) -> UnstableError:

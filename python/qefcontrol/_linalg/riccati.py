@@ -1,16 +1,14 @@
 """The stabilising solution of an algebraic Riccati equation, for stiff, high-Q and badly scaled data."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._checks import Array
 from .._errors import UnstableError
 from .._native import core
-from .resolvent import Resolvent, real_schur
+from .resolvent import Resolvent
 
 _MAX_NEWTON_STEPS = 100
 # Newton's method converges quadratically: after a step this small, the error is at round-off.
@@ -35,32 +33,7 @@ class Riccati:
 
     def estimate(self, rescaled: bool = False, inflation: float = 0.0, shift: float = 0.0) -> Array | None:
         """Return the solution from the Hamiltonian's Schur form, unchecked. It loses digits to stiffness and Q."""
-        n = len(self.A)
-        scale = core.balance_system(self.A, self.B, self.C, rescaled)
-        column = scale[:, None]
-        A, B, C = self.A * (scale / column), self.B / column, self.C * scale
-        G, Q = (B * self.signs) @ B.T, C.T @ C
-        rate, g, q = (float(np.abs(block).max()) for block in (A, G, Q))
-        if inflation or shift:
-            q = max(q, inflation * rate**2 / (g or 1.0))
-            Q += inflation * q * np.eye(n)
-            A -= shift * rate * np.eye(n)
-        # X is found as `unit` times the solution of an equation whose G and Q are of one size.
-        unit = math.sqrt(q / g) if g and q else (rate or 1.0) / g if g else q / (rate or 1.0) or 1.0
-        H = np.empty((2 * n, 2 * n))
-        H[:n, :n], H[:n, n:], H[n:, :n], H[n:, n:] = A, -unit * G, Q / -unit, -A.T
-        inner = core.balance(H)
-        S, U, real_parts = real_schur(H * (inner / inner[:, None]))
-        _, U, _, _, stable, _, _, info = lapack.dtrsen(
-            real_parts < 0, S, U, job="N", overwrite_t=1, overwrite_q=1
-        )
-        if info or stable != n:
-            return None
-        *_, transposed, info = lapack.dgesv(U[:n, :n].T, U[n:, :n].T)
-        if info or not np.abs(transposed).max() < 1e15:
-            return None
-        X = transposed * (unit / 2 * inner[n:] / scale) / (inner[:n] * scale)[:, None]
-        return X + X.T
+        return core.riccati_estimate(self.A, self.B, self.signs, self.C, rescaled, inflation, shift)
 
     def _guesses(self, start: Array | None) -> Iterator[Array | None]:
         yield self.estimate()
@@ -85,8 +58,7 @@ class Riccati:
             except UnstableError:
                 return None
             residual = core.accurate_product(np.hstack([X, A.T, gain.T, C.T]), np.vstack([A, X, -signed, C]))
-            step = loop.solve_dual(residual)
-            step = (step + step.T) / 2
+            step = loop.solve_dual((residual + residual.T) / 2)
             X = X + step
             if not np.isfinite(X).all():
                 return None

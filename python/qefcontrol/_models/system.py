@@ -65,3 +65,7 @@ class System(Immutable):
     @cached_property
     def _resolvent(self) -> Resolvent:
         return Resolvent(self.A, self.B, self.C)
+
+    @cached_property
+    def _strict_resolvent(self) -> Resolvent:
+        return Resolvent(self.A, self.B, self.C, largest_limit=30.0)

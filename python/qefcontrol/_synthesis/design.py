@@ -15,8 +15,8 @@ from .._models.controller import Controller
 from .._models.problem import Problem
 from .._resources import evaluation_memory, require_memory, serial_blas, thread_count
 from .classical import Gains
-from .descent import METHODS
 from .detectors import Detectors
+from .directions import METHODS
 from .progress import Bar
 from .result import Design
 from .search import Options, Search
@@ -153,7 +153,7 @@ def checked_options(
     )
     require_memory(size, f"A design with {n + order} closed-loop states on {threads} threads")
     return Options(
-        _checks.choice("method", method, METHODS),
+        _checks.choice("method", method, tuple(METHODS)),
         order,
         _checks.tolerance("rtol", rtol),
         _checks.count("max_iterations", max_iterations, 0),

@@ -1,21 +1,30 @@
-"""The preconditioner of the descent: an approximate inverse of the LQG cost's Hessian.
+"""The preconditioner of the descent: an approximate inverse of the Hessian.
 
 Write a = a₀ + Ê c − b Ĉ, where Ê and Ĉ are the plant's E and C as the controller's state sees them. In a₀, b and
-c the Hessian is nearly block diagonal, and each block is a Kronecker product of the controller's Gramians P and
-Q. The metric does not depend on the units, or on the basis of the controller's state.
+c the Hessian of the LQG cost is nearly block diagonal, and each block is a Kronecker product of the controller's
+Gramians P and Q. The metric does not depend on the units, or on the basis of the controller's state.
+
+Near the threshold the curvature grows like (1 − load)⁻² in some directions. The same form holds there with the
+Gramians of the loop under its worst-case disturbance, which take two Riccati equations more.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._checks import Array
+from .._cost.threshold import highest_peak, largest_gain
+from .._errors import UnstableError
+from .._linalg.resolvent import Resolvent
+from .._linalg.riccati import Riccati
+from .._native import core
 from .objective import Objective, Point
 
 # A state that is hardly driven, or hardly seen, has almost no curvature, and the quadratic model would send it far
 # beyond its range. This share of the plant's own Gramians holds it back.
-_DAMPING = 1e-4
+_DAMPING = 1e-3
+_RIDGE = 1e-13
 
 
 class Embedding(NamedTuple):
@@ -28,55 +37,76 @@ class Embedding(NamedTuple):
 def regressed_embedding(point: Point, n: int) -> Embedding:
     """Infer the embedding of a controller that comes with none."""
     P, Q = point.resolvent.gramian(), point.resolvent.gramian(dual=True)
-    return Embedding(-_inverse(Q[n:, n:], 1e-8) @ Q[n:, :n], P[:n, n:] @ _inverse(P[n:, n:], 1e-8))
+    left = -core.ridge_inverse(Q[n:, n:], 1e-8) @ Q[n:, :n]
+    return Embedding(left, P[:n, n:] @ core.ridge_inverse(P[n:, n:], 1e-8))
 
 
 class Metric:
-    """Turns a gradient into a step, with the curvature at one point."""
+    """Turns gradients into steps, with the curvature at one point. If `tilted`, that of the worst case."""
 
-    def __init__(self, objective: Objective, point: Point, embedding: Embedding | None) -> None:
+    def __init__(self, objective: Objective, point: Point, embedding: Embedding | None, tilted: bool) -> None:
         self._objective, self._value = objective, point.value
-        problem, resolvent = objective.problem, point.resolvent
-        n = len(problem.plant.A)
+        E, K = objective.problem.plant.E, objective.problem.K
         C, D = objective.measurement(point.x)
+        n = len(E)
+        worst = _worst_case(objective, point) if tilted else None
         sides = []
-        for dual in (False, True):
-            gramian = resolvent.modal_gramian(dual)
+        for dual, port, through in ((False, C, D), (True, E.T, K.T)):
+            resolvent, disturbance = worst[dual] if worst else (point.resolvent, None)
+            modal = resolvent.form.modal_gramian(dual)
             # Integrated once more, each mode's Gramian is divided by its decay rate: the curvature in a₀ needs that.
-            both = resolvent.from_modal(np.array([gramian, resolvent.form.lyapunov(gramian, dual)]), dual)
-            plant_blocks, prior = both[:, :n, :n], both[0, :n, :n]
+            gramian, slow = (
+                resolvent.from_modal(X, dual) for X in (modal, resolvent.form.lyapunov(modal, dual))
+            )
+            floor, slow_floor = _DAMPING * gramian[:n, :n], _DAMPING * slow[:n, :n]
+            prior = floor
             if embedding is not None:
                 into, back = (embedding.right.T, embedding.left.T) if dual else embedding
-                plant_blocks = into @ plant_blocks @ into.T
-                prior = back @ plant_blocks[0]
-            inverse, slow_inverse = map(_inverse, both[:, n:, n:] + _DAMPING * plant_blocks)
-            regression = ((-1 if dual else 1) * both[0, :n, n:] + _DAMPING * prior) @ inverse
-            sides.append((inverse, slow_inverse / 4, regression))
-        (self._P, self._slow_P, right), (self._Q, self._slow_Q, left) = sides
-        self._C, self._E = C @ right, left.T @ problem.plant.E
-        self._noise, self._effort = _inverse(D @ D.T), _inverse(problem.K.T @ problem.K, 1e-10)
+                floor, slow_floor = into @ floor @ into.T, into @ slow_floor @ into.T
+                prior = back @ floor
+            inverse = core.ridge_inverse(gramian[n:, n:] + floor, _RIDGE)
+            sign = -1 if dual else 1
+            regression = (prior + sign * gramian[:n, n:]).dot(inverse)
+            seen = port.dot(regression)
+            if disturbance is not None:
+                seen += through @ (disturbance[:, :n] @ regression + sign * disturbance[:, n:])
+            slow_inverse = core.ridge_inverse(4 * (slow[n:, n:] + slow_floor), _RIDGE)
+            sides.append((inverse, slow_inverse, seen, core.ridge_inverse(through.dot(through.T), 1e-10)))
+        (self._P, self._slow_P, self._C, self._noise), (self._Q, self._slow_Q, self._E, self._effort) = sides
 
     def __call__(self, gradient: Array) -> Array:
         objective = self._objective
         a, b, c = objective.gains(gradient)
-        b = self._Q @ (b - a @ self._C.T) @ self._noise
-        c = self._effort @ (c + self._E.T @ a) @ self._P
-        a = self._slow_Q @ a @ self._P + self._Q @ a @ self._slow_P + self._E @ c - b @ self._C
+        b = self._Q.dot(b - a.dot(self._C.T)).dot(self._noise)
+        c = self._effort.dot(c + self._E.dot(a)).dot(self._P)
+        a = (
+            self._slow_Q.dot(a).dot(self._P)
+            + self._Q.dot(a).dot(self._slow_P)
+            + self._E.T.dot(c)
+            - b.dot(self._C)
+        )
         angles = None if objective.detectors is None else objective.angles(gradient) / self._value
         return objective.pack(a, b, c, angles)
 
 
-def _inverse(matrix: Array, ridge: float = 1e-13) -> Array:
-    """Invert a semidefinite matrix with a ridge relative to its diagonal. A zero row stays zero."""
-    diagonal = matrix.diagonal()
-    if len(matrix) == 0:
-        return matrix
-    live = diagonal > 0
-    scale = live / np.sqrt(np.where(live, diagonal, 1.0))
-    weights = scale * scale[:, None]
-    scaled, identity = matrix * weights, np.eye(len(matrix))
-    while True:
-        _, inverse, info = lapack.dposv(scaled + ridge * identity, identity)
-        if info == 0 or not ridge < 1e300:
-            return inverse * weights
-        ridge *= 100
+def _worst_case(objective: Objective, point: Point) -> list[tuple[Resolvent, Array]] | None:
+    """Return the loop under the worst disturbance, and that disturbance's gain, and the same for the dual loop.
+
+    The disturbance is the classical one at the θ that gives the classical cost this loop's load.
+    """
+    loop, threads = point.resolvent, objective.threads
+    load = min(highest_peak(loop, objective.theta, threads).load, 1 - 1e-6)
+    root = math.sqrt(load / largest_gain(loop, threads))
+    A, B, C = objective.loop(point.x)
+    sides = []
+    for dual in (False, True):
+        drift, inputs, outputs = (A.T, root * C.T, B.T) if dual else (A, root * B, C)
+        if (X := Riccati(drift, inputs, -np.ones(inputs.shape[1]), outputs).estimate()) is None:
+            return None
+        gain = inputs.T @ X
+        tilted = drift + inputs @ gain
+        try:
+            sides.append((Resolvent(tilted.T if dual else tilted, B, C, 1e-8), root * gain))
+        except UnstableError:
+            return None
+    return sides

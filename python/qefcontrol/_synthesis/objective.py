@@ -8,7 +8,7 @@ import numpy as np
 
 from .._checks import Array
 from .._cost.integrand import Integrand
-from .._cost.moments import lqg_blocks, mean_square_error
+from .._cost.moments import lqg_blocks
 from .._cost.quadrature import FIRST_LEVEL, Want, integrate
 from .._cost.rate import project
 from .._errors import ModelError, UnstableError
@@ -18,7 +18,7 @@ from .classical import Gains
 from .detectors import Detectors
 
 # An evaluation of fewer flops costs less than the Python around it, so a coarse rule would save nothing.
-_CHEAP_FLOPS = 1e7
+_CHEAP_FLOPS, _CHEAP_TOLERANCE = 1e6, 1e-8
 
 
 @dataclass(slots=True)
@@ -30,6 +30,7 @@ class Point:
     error: float
     gradient: Array
     resolvent: Resolvent
+    certain: bool = True  # whether `error` is a safe estimate, and not only a likely one
 
 
 class Objective:
@@ -90,7 +91,7 @@ class Objective:
     def certify(self, point: Point, rtol: float) -> None:
         """Bring the value of a point to a tighter tolerance."""
         resolvent = point.resolvent
-        if resolvent.absolute_noise > rtol / 100 * math.sqrt(resolvent.energy):
+        if resolvent.noise > rtol / 100 * math.sqrt(resolvent.energy):
             resolvent = self.factor(point.x, 1e-12) or resolvent
         integrand = Integrand(resolvent.transfer, self.theta, rtol, self.threads, "auto", self.executor)
         if self.theta and (integral := integrate(resolvent, integrand, Want.RATE, self._level)):
@@ -105,19 +106,18 @@ class Objective:
             return None
         self.evaluations += 1
         if self.theta == 0:
+            certain = True
             value, error, blocks = (
                 resolvent.energy / 2,
-                mean_square_error(resolvent) / 2,
+                resolvent.energy_error / 2,
                 lqg_blocks(resolvent),
             )
         else:
-            if (
-                coarse > rtol
-                and resolvent.transfer.node_flops * resolvent.phase.size * FIRST_LEVEL > _CHEAP_FLOPS
-            ):
-                rtol = coarse
+            size = resolvent.transfer.node_flops * resolvent.phase.size * FIRST_LEVEL
+            certain = coarse == 0 or size < _CHEAP_FLOPS
+            rtol = min(rtol, _CHEAP_TOLERANCE) if size < _CHEAP_FLOPS else max(rtol, coarse)
             integrand = Integrand(resolvent.transfer, self.theta, rtol, self.threads, "auto", self.executor)
-            integral = integrate(resolvent, integrand, Want.DIRECTION, self._level)
+            integral = integrate(resolvent, integrand, Want.DIRECTION if certain else Want.GUIDE, self._level)
             if integral is None or integral.gradient is None:
                 return None
             self._level = min(integral.level, 4 * FIRST_LEVEL)
@@ -131,4 +131,4 @@ class Objective:
             C, D = self.detectors.turned(self.angles(x) + math.pi / 2)
             angles = (b * (blocks[0][n:, :n] @ C.T + blocks[1][n:] @ D.T)).sum(axis=0)
         gradient = self.pack(*project(blocks, *self.measurement(x), plant.E, self.problem.K), angles)
-        return Point(x, value, error, gradient / (self.theta or 1.0), resolvent)
+        return Point(x, value, error, gradient / (self.theta or 1.0), resolvent, certain)

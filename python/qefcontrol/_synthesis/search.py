@@ -75,7 +75,7 @@ class Search:
         for start in starts:
             x = objective.pack(*start.gains, start.angles)
             tried.append((start, x))
-            if (point := objective.at(x, min(RATE_TOLERANCE, options.rtol), 1e-7)) is not None:
+            if (point := objective.at(x, min(RATE_TOLERANCE, options.rtol), 1e-8)) is not None:
                 admissible.append((point, start))
             if admissible and len(tried) >= compare:
                 break
@@ -179,9 +179,11 @@ class Search:
     def _finish(self) -> Design:
         assert self.state is not None
         point, options = self.state.point, self._options
-        if point.error > RATE_TOLERANCE * point.value:
+        if not point.certain or point.error > RATE_TOLERANCE * point.value:
             self._objective.certify(point, RATE_TOLERANCE)
-            self.history[-1] = self.theta * point.value
+            # An earlier rate that is below the precise one owes that to its coarser rule.
+            rate = self.theta * point.value
+            self.history = [*(max(earlier, rate) for earlier in self.history[:-1]), rate]
         if self.state.converged:
             return self.snapshot("converged")
         if self.stopped:
