@@ -81,6 +81,12 @@ std::optional<Matrix> riccati_estimate(const Matrix& A, const Matrix& B, const V
   const Matrix transposed =
       real_solve(U.topLeftCorner(n, n).transpose(), U.bottomLeftCorner(n, n).transpose());
   if (!(transposed.cwiseAbs().maxCoeff<Eigen::PropagateNaN>() < 1e15)) return std::nullopt;
+  // Eigenvalues on the axis can pass for stable ones by round-off, but then the subspace is not Lagrangian.
+  const Matrix skew =
+      real_times((inner.head(n).cwiseProduct(inner.tail(n)).asDiagonal() * U.topLeftCorner(n, n)).transpose(),
+                 U.bottomLeftCorner(n, n));
+  if ((skew - skew.transpose()).norm() > 1e-4 * skew.norm() + 1e-10 * inner.head(n).dot(inner.tail(n)))
+    return std::nullopt;
   const Matrix half = inner.head(n).cwiseProduct(scale).cwiseInverse().asDiagonal() * transposed *
                       (unit / 2 * inner.tail(n).cwiseQuotient(scale)).asDiagonal();
   return half + half.transpose();

@@ -14,7 +14,9 @@ from .spikes import NO_POLES, spike_poles
 
 # A level is the number of nodes for each pair of poles. Below the first, a spike could pass unseen.
 FIRST_LEVEL = 8
-_MAX_LEVEL, _MAX_NODES = 512, 20_000
+# Refinement ends at this many nodes for each pair of the system's poles, but not before this many in all. A descent,
+# which has other points to try, gives up sooner.
+_MAX_LEVEL, _MAX_NODES, _DESCENT_SHARE = 512, 20_000, 1 / 8
 _MAX_RESTARTS = 6
 
 Blocks = tuple[Array, Array, Array]
@@ -71,6 +73,9 @@ def integrate(
 ) -> Integral | None:
     """Refine until the tolerance or round-off is reached. Return None if θ is inadmissible at any frequency."""
     phase, spent = resolvent.phase, 0
+    budget = max(_MAX_LEVEL * phase.size, _MAX_NODES) * (
+        _DESCENT_SHARE if want in (Want.DIRECTION, Want.GUIDE) else 1
+    )
     for restarts in range(_MAX_RESTARTS + 1):
         rule = _NestedRule(integrand, phase, level, want is not Want.RATE)
         while True:
@@ -82,15 +87,16 @@ def integrate(
             )
             if poles is None:
                 return None
-            last = rule.level >= _MAX_LEVEL and len(rule.values) > _MAX_NODES
+            last = len(rule.values) > budget
             if (integral := _conclude(resolvent, rule, want, last)) is not None:
                 integral.nodes += spent
                 return integral
-            if len(poles) and restarts < _MAX_RESTARTS:
+            if 0 < len(poles) < budget / 64 and restarts < _MAX_RESTARTS:
                 break
             rule.refine()
         spent += len(rule.values)
         phase = core.Phase(np.concatenate([phase.poles, poles]), 0.0)
+        level = min(level, 2 * FIRST_LEVEL)
     raise AssertionError("The last pass does not restart.")
 
 

@@ -9,7 +9,8 @@ from .directions import METHODS
 from .metric import Embedding, Metric
 from .objective import Objective, Point
 
-_METRIC_LIFETIME = 8
+# The steps for which a metric is kept. A tilted one costs several evaluations.
+_LIFETIME, _TILTED_LIFETIME = 8, 20
 # A step this much shorter than the metric's shows that the risk, and not the LQG cost, sets the curvature.
 _STIFF_SCALE = 0.03
 _SUFFICIENT_DECREASE = 1e-4
@@ -63,7 +64,7 @@ def descend(
                 yield State(point, 0.0, True)
                 return
         stiff = not tilted and objective.theta > 0 and (stuck or directions.scale < _STIFF_SCALE)
-        if stiff or stuck or age >= _METRIC_LIFETIME or fall > 0.03:
+        if stiff or stuck or age >= (_TILTED_LIFETIME if tilted else _LIFETIME) or fall > 0.03:
             tilted |= stiff
             metric, age = Metric(objective, point, embedding, tilted), 0
             natural = metric(point.gradient)

@@ -70,7 +70,7 @@ class Metric:
             seen = port.dot(regression)
             if disturbance is not None:
                 seen += through @ (disturbance[:, :n] @ regression + sign * disturbance[:, n:])
-            slow_inverse = core.ridge_inverse(4 * (slow[n:, n:] + slow_floor), _RIDGE)
+            slow_inverse = core.ridge_inverse(slow[n:, n:] + slow_floor, _RIDGE)
             sides.append((inverse, slow_inverse, seen, core.ridge_inverse(through.dot(through.T), 1e-10)))
         (self._P, self._slow_P, self._C, self._noise), (self._Q, self._slow_Q, self._E, self._effort) = sides
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._checks import Array, read_only
 from .._cost.threshold import threshold
+from .._linalg.resolvent import Resolvent
 from .._models.controller import Controller
 from .._models.problem import Problem
 from .descent import State, descend
@@ -55,6 +56,7 @@ class Search:
         self.theta = 0.0  # that of `state`
         self.history: list[float] = []
         self.reached = math.inf  # the largest admissible θ, once the continuation has stalled
+        self._farthest: Array | None = None  # the controller that admits it
         self.stopped = False
 
     @property
@@ -91,22 +93,19 @@ class Search:
         """Return the current state as a design."""
         assert self.state is not None
         objective, (point, residual, converged) = self._objective, self.state
-        problem, angles = objective.problem, objective.angles(point.x)
-        if self._detectors is not None:
-            problem = self._detectors.problem(problem, angles)
-        theta, rate, error, history = (
-            self.theta,
-            self.theta * point.value,
-            self.theta * point.error,
-            self.history,
-        )
+        x, history = point.x, self.history
+        theta, rate, error = self.theta, self.theta * point.value, self.theta * point.error
         if infeasible_theta is not None and not self.stopped:
             theta, rate, error, history, converged = infeasible_theta, math.inf, 0.0, [math.inf], False
+            x = x if self._farthest is None else self._farthest
             reason += f": the largest theta reached is {self.reached:.6g}"
+        problem, angles = objective.problem, objective.angles(x)
+        if self._detectors is not None:
+            problem = self._detectors.problem(problem, angles)
         return Design(
             problem=problem,
             theta=theta,
-            controller=Controller(*objective.gains(point.x)),
+            controller=Controller(*objective.gains(x)),
             rate=rate,
             error=error,
             residual=residual,
@@ -136,44 +135,68 @@ class Search:
             if self.stopped or len(history) > limit:
                 return
 
+    def _most_admitting(self, tried: list[tuple[Start, Array]]) -> tuple[Start, Array, Resolvent]:
+        """Return the start with the highest threshold. If none stabilises the plant, make one do so."""
+        objective = self._objective
+        stable = [(start, x, loop) for start, x in tried if (loop := objective.factor(x)) is not None]
+        if stable:
+            return max(stable, key=lambda entry: threshold(entry[2], objective.threads).theta)
+        start, x = tried[0]
+        return start._replace(name=f"{start.name}, stabilised", foreign=True), *stabilise(objective, x)
+
     def _continue_to(self, target: float, tried: list[tuple[Start, Array]]) -> Point | None:
         """Raise θ in stages: a controller that is optimal at one θ admits a larger one."""
-        objective, threads = self._objective, self._options.threads
-        stable = [(loop, start, x) for start, x in tried if (loop := objective.factor(x)) is not None]
-        if not stable:
-            start, x = tried[0]
-            x = stabilise(objective, x)
-            loop = objective.factor(x)
-            assert loop is not None
-            stable = [(loop, start._replace(name=f"{start.name}, stabilised", foreign=True), x)]
-        loop, start, x = max(stable, key=lambda entry: threshold(entry[0], threads).theta)
-        theta, gaps = 0.0, [math.inf]
+        objective = self._objective
+        start, x, loop = self._most_admitting(tried)
+        self._origin, self.reached = f"{start.name}, by continuation", 0.0
+        path = [(start.theta if start.theta < threshold(loop, objective.threads).theta else 0.0, x)]
         for stage in range(_MAX_STAGES):
-            self.reached = limit = threshold(loop, threads).theta
-            gaps.append(limit - theta)
-            # Towards the largest feasible θ the gaps shrink geometrically, so what is left can be bounded.
-            hopeless = (
-                stage > 1 and gaps[-1] < 0.5 * gaps[-2] and 30 * gaps[-1] < min(0.03 * limit, target - limit)
-            )
-            if limit <= target and stage and (hopeless or gaps[-1] < 1e-6 * limit):
+            theta, limit = path[-1][0], threshold(loop, objective.threads).theta
+            if limit > self.reached:
+                self.reached, self._farthest = limit, x
+            if limit - theta < 1e-5 * theta and not (stage or limit > target):
                 break
-            objective.theta = theta = min(target, theta + _ADVANCE * (limit - theta))
-            point = objective.at(
-                x, _STAGE_TOLERANCE / 100 if theta < target else RATE_TOLERANCE, resolvent=loop
-            )
+            # Towards the largest feasible θ the stages shrink, so what they can still gain is bounded.
+            if stage > 2:
+                stride, before = theta - path[-2][0], path[-2][0] - path[-3][0]
+                left = max(stride, limit - theta) * (_MAX_STAGES - stage)
+                if stride <= before and (
+                    stride < 1e-6 * theta or (stride < 0.003 * theta and limit + left < target)
+                ):
+                    break
+            point = self._extrapolated(path[1:], limit, target)
+            if point is None:
+                objective.theta = min(target, theta + _ADVANCE * (limit - theta))
+                point = objective.at(x, _STAGE_TOLERANCE / 100, resolvent=loop)
             if point is None:
                 break
             if stage == 0:
-                self._adopt(start._replace(name=f"{start.name}, by continuation"), point)
-            if theta == target:
-                return point
+                self._adopt(start._replace(name=self._origin), point)
+            if objective.theta == target:
+                return objective.at(point.x, RATE_TOLERANCE, resolvent=point.resolvent)
             self._descend(point, "lbfgs", _STAGE_TOLERANCE, _STAGE_ITERATIONS)
             assert self.state is not None
             if self.stopped:
                 break
             x, loop = self.state.point.x, self.state.point.resolvent
+            path.append((self.theta, x))
         if self.state is None:
-            self._origin, self.state = start.name, State(Point(x, 0.0, 0.0, x, loop), math.inf, False)
+            self.state = State(Point(x, 0.0, 0.0, x, loop), math.inf, False)
+        return None
+
+    def _extrapolated(self, path: list[tuple[float, Array]], limit: float, target: float) -> Point | None:
+        """Try a θ beyond the last controller's threshold, on the line through the last two controllers."""
+        if len(path) < 2 or limit > target:
+            return None
+        (earlier, old), (theta, x) = path[-2:]
+        for ratio in (2.0, 1.0, 0.5):
+            self._objective.theta = trial = min(target, theta + ratio * (theta - earlier))
+            if trial < limit:
+                break
+            if point := self._objective.at(
+                x + (trial - theta) / (theta - earlier) * (x - old), _STAGE_TOLERANCE / 100
+            ):
+                return point
         return None
 
     def _finish(self) -> Design:

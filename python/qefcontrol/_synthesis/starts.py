@@ -24,6 +24,7 @@ class Start(NamedTuple):
     embedding: Embedding | None = None
     angles: Array | None = None
     foreign: bool = False
+    theta: float = 0.0  # what it was designed for
 
 
 def riccati_starts(problem: Problem, theta: float, order: int, method: str) -> Iterator[Start]:
@@ -34,14 +35,14 @@ def riccati_starts(problem: Problem, theta: float, order: int, method: str) -> I
         if theta and method == "lbfgs" and (gains := synthesis.leqg(theta, quick=True)):
             yield Start("the classical risk-sensitive controller", gains)
         yield Start("LQG", synthesis.lqg())
+        if theta and method != "lbfgs" and (gains := synthesis.leqg(theta, quick=True)):
+            yield Start("the classical risk-sensitive controller", gains)
         if theta:
-            limit = (
-                theta
-                if method != "lbfgs" and synthesis.leqg(theta, True)
-                else synthesis.leqg_limit(theta, 0.05, True)
-            )
-            if gains := synthesis.leqg(limit if limit == theta else 0.97 * limit, quick=True):
-                yield Start("a classical risk-sensitive controller", gains)
+            # Just below its limit the classical controller admits the most. A lower θ truncates better.
+            limit = synthesis.leqg_limit(theta, 0.002, quick=True)
+            for share in (0.998, 0.9):
+                if gains := synthesis.leqg(share * limit, quick=True):
+                    yield Start("a classical risk-sensitive controller", gains, theta=share * limit)
 
     for start in full_order():
         if order == len(start.gains.a):
@@ -66,14 +67,14 @@ def perturbed(problem: Problem, generator: np.random.Generator) -> Problem:
     return Problem(problem.plant, rows * problem.S, rows * problem.K)
 
 
-def stabilise(objective: Objective, x: Array) -> Array:
+def stabilise(objective: Objective, x: Array) -> tuple[Array, Resolvent]:
     """Move a controller until it stabilises the plant, by descending the LQG cost of a loop with shifted poles."""
     objective.theta = 0.0
     try:
         for _ in range(60):
             objective.shift = 0.0
-            if objective.factor(x) is not None:
-                return x
+            if (loop := objective.factor(x)) is not None:
+                return x, loop
             poles = np.linalg.eigvals(objective.loop(x)[0])
             worst = complex(poles[np.argmax(poles.real)])
             objective.shift = max(1.1 * worst.real, 1e-9 * np.abs(poles).max())

@@ -120,7 +120,9 @@ def _run(problem: Problem, thetas: Array, options: Options) -> Iterator[Design]:
         else:
             result, search = optimise(problem, theta, options, start, warm=True)
             gains = Gains(result.controller.a, result.controller.b, result.controller.c)
-            start = Start(f"the design at theta={theta:.6g}", gains, search.embedding, result.angles)
+            start = Start(
+                f"the design at theta={theta:.6g}", gains, search.embedding, result.angles, theta=theta
+            )
         yield result
 
 
