@@ -75,7 +75,7 @@ def _refuses(system: qef.System, theta: float) -> bool:
 
 
 def check_design(seed: int) -> tuple[bool, bool, float, int]:
-    """Return whether a default design converged, whether it kept below its starts, what a longer one gains, and its steps."""
+    """Return whether a default design converged and kept below its starts, what a longer one gains, and its steps."""
     problem, theta = design_problem(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -132,4 +132,4 @@ def run(rates: int, designs: int, worst: int) -> bool:
             f"of {np.median(gains):.0e}, by over 1e-6 in {(gains > 1e-6).sum()}, and by at most {gains.max():.0e}."
         )
         holds &= converged.sum() >= 0.99 * designs and below.all()
-    return holds
+    return bool(holds)

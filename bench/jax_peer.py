@@ -1,5 +1,6 @@
 """A whole design as an expert would write it: JAX for the gradient, and SciPy's L-BFGS-B for the descent."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable
@@ -116,10 +117,8 @@ class Peer:
             pack(start()),
             {"maxcor": 30, "maxiter": 10**6, "maxfun": 10**6, "ftol": 0, "gtol": 0, "maxls": 40},
         )
-        try:
+        with contextlib.suppress(StopIteration):
             scipy.optimize.minimize(objective, x, jac=True, method="L-BFGS-B", options=options)
-        except StopIteration:
-            pass
         return Run(time.perf_counter() - began, count, best / optimum - 1)
 
 

@@ -4,6 +4,7 @@ It solves a dense system at each node, takes Δ = cos θΨ − θΦ sinc θΨ li
 It needs a `long double` that is wider than a double, as on x86 and on Linux for ARM.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import mpmath
@@ -87,7 +88,7 @@ def _first_panels(poles: np.ndarray) -> np.ndarray:
         ladder = np.abs(poles - 1j * centre).min() * 5.0 ** np.arange(32)
         cuts = np.concatenate([-ladder[::-1], [0], ladder])
         cuts = [low, *cuts[(cuts > low) & (cuts < high)], high]
-        panels += [(centre, a, b, 0) for a, b in zip(cuts, cuts[1:], strict=False)]
+        panels += [(centre, a, b, 0) for a, b in itertools.pairwise(cuts)]
     return np.array(panels, Wide)
 
 

@@ -1,6 +1,7 @@
 """Sums of the integrand over given nodes, on this machine's threads or on an executor."""
 
 import math
+import operator
 import os
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -60,12 +61,12 @@ class Integrand:
             total = futures.pop(0).result()
             while futures and total.admissible:
                 part = futures.pop(0).result()
-                sums = (a + b for a, b in zip(total[2:], part[2:], strict=True))
+                sums = map(operator.add, total[2:], part[2:])
                 total = NodeSum(part.admissible, np.concatenate([total.values, part.values]), *sums)
         finally:
             for future in futures:
                 future.cancel()
-        return total
+        return total if total.admissible else total._replace(values=np.zeros(len(nodes)))
 
 
 def _sum_part(arrays: tuple[Any, ...], *arguments: Any) -> NodeSum:

@@ -88,11 +88,11 @@ def integrate(
             if poles is None:
                 return None
             last = len(rule.values) > budget
+            if 0 < len(poles) < budget / 64 and restarts < _MAX_RESTARTS and not last:
+                break
             if (integral := _conclude(resolvent, rule, want, last)) is not None:
                 integral.nodes += spent
                 return integral
-            if 0 < len(poles) < budget / 64 and restarts < _MAX_RESTARTS:
-                break
             rule.refine()
         spent += len(rule.values)
         phase = core.Phase(np.concatenate([phase.poles, poles]), 0.0)

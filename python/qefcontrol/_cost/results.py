@@ -40,7 +40,10 @@ class Rate(Tabular):
 
     def _rows(self) -> Rows:
         rows = [("value", f"{self.value:.12g} ± {self.error:.1e}"), ("theta", self.theta)]
-        return [*rows, ("load", f"{self.load:.6g}"), ("nodes", self.nodes)]
+        # For a large system the search for the load takes too long to start by printing.
+        if "load" in self.__dict__ or len(self._system.A) <= 64:
+            rows.append(("load", f"{self.load:.6g}"))
+        return [*rows, ("nodes", self.nodes)]
 
     def _blocks(self, names: str) -> Rows:
         return [(f"∂/∂{name}", getattr(self, name)) for name in names]

@@ -32,7 +32,7 @@ def spike_poles(integrand: Integrand, phase: core.Phase, values: Array, step: fl
         return NO_POLES
     around = np.concatenate([sharpness[1:2], sharpness, sharpness[-2:-1]])
     found = np.flatnonzero((sharpness >= _SUSPECT) & (sharpness >= around[:-2]) & (sharpness >= around[2:]))
-    centres, triples = found * step, padded[found[:, None] + [2, 3, 4]]
+    centres, triples = found.astype(float) * step, padded[np.add.outer(found, [2, 3, 4])]
 
     poles: list[complex] = []
     for halvings in range(_MAX_HALVINGS + 1):

@@ -110,7 +110,7 @@ def highest_peak(resolvent: Resolvent, theta: float, threads: int) -> Peak:
     first = climb(_STEP * np.argmax(bounds, keepdims=True))[0, 1]
     kept = np.flatnonzero(bounds >= 0.9 * _SAMPLED * min(first, bounds.max()))
     samples = np.tile([0.0, -math.inf, math.inf, 0.0], (len(bounds), 1))
-    samples[kept] = climb(_STEP * kept)
+    samples[kept] = climb(_STEP * kept.astype(float))
 
     def heights(rows: Array) -> Array:
         # Of the load and the margin, the smaller has the digits.

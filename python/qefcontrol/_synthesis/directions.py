@@ -79,7 +79,12 @@ class Steepest:
 
     def record(self, move: Array, change: Array, natural_change: Array) -> None:
         curvature = move.dot(change)
-        self._length = float(move.dot(move) / curvature) if curvature > 0 else 2 * self._length
+        if curvature <= 0:
+            self._length *= 2
+            return
+        # Of the two lengths, the short one is taken where they differ much: the long one would be cut back.
+        long, short = float(move.dot(move) / curvature), float(curvature / change.dot(change))
+        self._length = short if short < long / 2 else long
 
     def adopt(self, metric: Metric) -> None:
         """The metric plays no part in the direction."""

@@ -124,7 +124,8 @@ class Search:
         self.embedding = regressed_embedding(point, n) if start.foreign else start.embedding
 
     def _descend(self, point: Point, method: str, rtol: float, limit: int) -> None:
-        theta, history = self._objective.theta, []
+        theta = self._objective.theta
+        history: list[float] = []
         for state in descend(self._objective, point, self.embedding, method, rtol):
             moved = not history or state.point.x is not point.x
             point = state.point
