@@ -9,10 +9,11 @@ namespace {
 // A tile of the result lives in registers, its rows of `a` in the first-level cache, and a panel of `b` in
 // the second.
 constexpr int kTileRows = 3;
-#if defined(__AVX512F__) || defined(__aarch64__)
+// AVX-512, with its eight lanes, and AArch64 have 32 vector registers, and the others 16.
+#ifdef __aarch64__
 constexpr int kTileColumns = 4;
 #else
-constexpr int kTileColumns = 2;
+constexpr int kTileColumns = kLanes == 8 ? 4 : 2;
 #endif
 constexpr Index kDepth = 16384 / (kTileRows * sizeof(Entry));
 constexpr Index kPanelEntries = 200000 / sizeof(Entry);
