@@ -6,13 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import Array
-from .._errors import UnstableError
+from .._errors import ModelError, UnstableError
 from .._native import core
 from .resolvent import Resolvent
 
 _MAX_NEWTON_STEPS = 100
 # Newton's method converges quadratically: after a step this small, the error is at round-off.
 _LAST_STEP = 1e-7
+
+
+def hurwitz_loop(A: Array, B: Array, C: Array) -> Resolvent | None:
+    """Factorise a trial loop. Return None if it is unstable, or if a wild gain has taken it out of range."""
+    try:
+        return Resolvent(A, np.hstack([B, B]) if B.size else np.zeros((len(A), 2)), C, tolerance=1e-8)
+    except (UnstableError, ModelError):
+        return None
 
 
 @dataclass(slots=True)
@@ -26,13 +34,14 @@ class Riccati:
 
     def solve(self, start: Array | None = None) -> Array | None:
         """Return the solution to working accuracy, or None if there is none. `start` is one more guess."""
-        for guess in self._guesses(start):
-            if guess is not None and (solution := self._newton(guess)) is not None:
-                return solution
+        with np.errstate(over="ignore", invalid="ignore"):
+            for guess in self._guesses(start):
+                if guess is not None and (solution := self._newton(guess)) is not None:
+                    return solution
         return None
 
     def estimate(self, rescaled: bool = False, inflation: float = 0.0, shift: float = 0.0) -> Array | None:
-        """Return the solution from the Hamiltonian's Schur form, unchecked. It loses digits to stiffness and Q."""
+        """Solve by the Hamiltonian's Schur form, unchecked. That loses digits to stiffness and Q."""
         return core.riccati_estimate(self.A, self.B, self.signs, self.C, rescaled, inflation, shift)
 
     def _guesses(self, start: Array | None) -> Iterator[Array | None]:
@@ -49,21 +58,18 @@ class Riccati:
 
     def _newton(self, X: Array) -> Array | None:
         A, B, C = self.A, self.B, self.C
-        padded = np.hstack([B, B]), C
         for _ in range(_MAX_NEWTON_STEPS):
             gain = core.accurate_product(B.T, X)
             signed = self.signs[:, None] * gain
-            try:
-                loop = Resolvent(A - B @ signed, *padded, tolerance=1e-8)
-            except UnstableError:
+            if (loop := hurwitz_loop(A - B @ signed, B, C)) is None:
                 return None
             residual = core.accurate_product(np.hstack([X, A.T, gain.T, C.T]), np.vstack([A, X, -signed, C]))
             step = loop.solve_dual((residual + residual.T) / 2)
             X = X + step
             if not np.isfinite(X).all():
                 return None
-            # The step must be small beside X, and beside each decay rate: towards a solution that leaves a mode
-            # undamped, the method converges linearly.
+            # The step must be small beside X, and beside each decay rate: towards a solution that leaves a
+            # mode undamped, the method converges linearly.
             shifts = ((loop.left_basis @ B) * (self.signs[:, None] * (B.T @ step) @ loop.right_basis).T).sum(
                 axis=1
             )

@@ -12,7 +12,7 @@ from .. import _checks
 from .._checks import Array
 from .._display import Rows, Tabular
 from .._errors import InadmissibleError, ModelError
-from .._linalg.riccati import Riccati
+from .._linalg.riccati import Riccati, hurwitz_loop
 from .._models.controller import Controller
 from .._models.plant import Plant
 from .._models.problem import Problem
@@ -66,7 +66,7 @@ def lqg(problem: Problem) -> Controller:
     The cross terms SᵀK and BDᵀ are taken into account.
 
     Raises:
-        UnstableError: If no optimal controller stabilises the plant. The message names the mode and the cause.
+        UnstableError: If no optimal controller stabilises the plant. It names the mode and the cause.
 
     Example:
         >>> problem = qef.examples.cooled_oscillator()
@@ -98,8 +98,9 @@ def leqg(problem: Problem, theta: float) -> Controller:
         if gains is None:
             limit = synthesis.leqg_limit(theta, 1e-4)
             raise InadmissibleError(
-                f"theta={theta:.8g} is too large for a classical risk-sensitive controller, which exists up to "
-                f"about {limit:.4g}. Lower theta, or call design(): the quantum problem can be feasible beyond.",
+                f"theta={theta:.8g} is too large for a classical risk-sensitive controller, which exists "
+                f"up to about {limit:.4g}. Lower theta, or call design(): the quantum problem can be "
+                "feasible beyond.",
                 limit,
             )
     return Controller(*gains)
@@ -139,6 +140,14 @@ class _Regulator:
         """Return the matrix of u = −gain x."""
         return self.basis @ (self.E.T @ X + self.cross)
 
+    def is_semidefinite(self, X: Array) -> bool:
+        """Return whether X ⪰ 0, for the stabilising solution of an equation with a disturbance."""
+        if lapack.dpotrf(X)[1] == 0:
+            return True
+        # Where X vanishes it holds round-off of either sign, and no tolerance for that suits all units. But
+        # X ⪰ 0 exactly if its gain stabilises the plant without the help of the disturbance.
+        return hurwitz_loop(self.drift - self.E @ (self.E.T @ X), self.E, self.S) is not None
+
 
 class Synthesis:
     """The two Riccati equations of a problem."""
@@ -160,12 +169,16 @@ class Synthesis:
         for side, disturbance in ((self.regulator, self.problem.plant.B), (self.estimator, self.problem.S.T)):
             equation = side.equation(root * disturbance)
             X = equation.estimate() if quick else equation.solve(side.solution)
-            if X is None or not _semidefinite(X):
+            if X is None or not side.is_semidefinite(X):
                 return None
             solutions.append(X)
         X, Y = solutions
-        real_parts, *_ = lapack.dgeev(Y @ X, compute_vl=0, compute_vr=0)
-        return self._assemble(theta, X, Y) if theta * real_parts.max() < 1 else None
+        with np.errstate(over="ignore", invalid="ignore"):
+            coupling = theta * (Y @ X)
+        if not np.isfinite(coupling).all():
+            return None
+        real_parts, *_ = lapack.dgeev(coupling, compute_vl=0, compute_vr=0)
+        return self._assemble(theta, X, Y) if real_parts.max() < 1 else None
 
     def leqg_limit(self, high: float, rtol: float, quick: bool = False) -> float:
         """Return the largest θ below `high` at which the central controller is found."""
@@ -212,9 +225,3 @@ def _effective_inputs(E: Array, K: Array) -> tuple[Array, Array]:
             "Give K full column rank: use a positive definite control_weight."
         )
     return directions[:, :rank] / values[:rank], left[:, :rank]
-
-
-def _semidefinite(X: Array) -> bool:
-    # Round-off leaves noise of either sign where X vanishes.
-    diagonal = np.abs(X.diagonal())
-    return not X.any() or lapack.dpotrf(X + np.diag(1e-7 * diagonal + 1e-13 * diagonal.max()))[1] == 0

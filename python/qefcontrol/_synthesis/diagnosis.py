@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from .._checks import Array
-from .._errors import UnstableError
+from .._errors import ModelError, UnstableError
 from .._linalg.resolvent import describe_mode
 from .._native import core
 
@@ -32,18 +32,23 @@ def unstabilisable(A: Array, E: Array, drift: Array, S: Array, dual: bool) -> Un
     unreached = hidden < 1e-7 or hidden <= unseen
     if min(hidden, unseen) > 1e-4:
         return UnstableError(
-            f"The {'filter' if dual else 'control'} Riccati equation is too ill-conditioned for double precision: "
-            f"{describe_mode(pole)} can hardly be {'seen' if dual else 'reached'}. Add damping, or a port."
+            f"The {'filter' if dual else 'control'} Riccati equation is too ill-conditioned for double "
+            f"precision: {describe_mode(pole)} can hardly be {'seen' if dual else 'reached'}. "
+            "Add damping, or a port."
         )
     mode = describe_mode(pole if unreached else zero)
     return UnstableError(f"T{mode[1:]} {_CAUSES[dual, unreached]}.")
 
 
 def _weakest_mode(A: Array, B: Array, on_axis: bool) -> tuple[float, complex]:
-    """Return the smallest singular value of [A − λ, B], scaled, over the modes λ that do not decay, and that λ."""
+    """Return the least singular value of [A − λ, B], scaled, over the modes λ that do not decay, and λ."""
     scale = core.balance(A)
     A, B = A * (scale / scale[:, None]), B / scale[:, None]
     size = np.abs(A).max() or 1.0
+    if not 1e-60 < size < 1e60:
+        raise ModelError(
+            f"The plant has rates of {size:.3g}, outside 1e-60 to 1e60. Choose another unit of time."
+        )
     norms = np.linalg.norm(B, axis=0)
     B = B / np.where(norms > 0, norms, 1.0)
     poles = scipy.linalg.eigvals(A)
