@@ -1,7 +1,6 @@
 """Second moments of a system in its steady state."""
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from .. import _checks
@@ -87,15 +86,13 @@ def two_point(system: System, lags: ArrayLike) -> TwoPoint:
     """
     resolvent = _resolvent(system)
     points = _checks.vector("lags", lags)
-    outputs, scale = len(system.C), resolvent.scale
-    require_memory(16.0 * len(points) * outputs**2, f"{len(points)} lags")
-    balanced = system.A * (scale / scale[:, None])
-    right = np.stack([resolvent.gramian(), system.ccr]) @ system.C.T / scale[:, None]
-    kernels = np.empty((2, len(points), outputs, outputs))
-    for k, lag in enumerate(points):
-        P, mho = system.C * scale @ scipy.linalg.expm(abs(lag) * balanced) @ right
-        kernels[:, k] = (P, mho) if lag >= 0 else (P.T, -mho.T)
-    return TwoPoint(points, *kernels)
+    require_memory(24.0 * len(points) * len(system.C) ** 2, f"{len(points)} lags")
+    with serial_blas(len(system.A)):
+        P = resolvent.correlations(resolvent.form.modal_gramian(False), np.abs(points))
+        mho = resolvent.correlations(resolvent.modal_commutator(), np.abs(points))
+    past = points < 0
+    P[past], mho[past] = P[past].swapaxes(1, 2), -mho[past].swapaxes(1, 2)
+    return TwoPoint(points, P, mho)
 
 
 def _resolvent(system: System) -> Resolvent:

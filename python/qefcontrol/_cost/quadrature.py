@@ -1,8 +1,10 @@
 """Υ = (1/2π) ∫₀^∞ −ln det Δ dλ and its gradient, by nested trapezoid rules in the phase of the poles."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from enum import Enum
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +20,7 @@ FIRST_LEVEL = 8
 # which has other points to try, gives up sooner.
 _MAX_LEVEL, _MAX_NODES, _DESCENT_SHARE = 512, 20_000, 1 / 8
 _MAX_RESTARTS = 6
+_LINEAR_LOAD = 1e-30
 
 Blocks = tuple[Array, Array, Array]
 
@@ -54,6 +57,22 @@ class Integral:
     def error(self) -> float:
         return self.truncation + self.noise
 
+    def scaled(self, factor: float) -> "Integral":
+        """Return the outcome for an integrand that is `factor` times this one."""
+
+        def times(parts: Any) -> Any:
+            return parts and tuple(factor * part for part in parts)
+
+        return dataclasses.replace(
+            self,
+            value=factor * self.value,
+            truncation=factor * self.truncation,
+            noise=factor * self.noise,
+            gradient=times(self.gradient),
+            gradient_change=times(self.gradient_change),
+            gradient_noise=times(self.gradient_noise),
+        )
+
     def add_gradient(self, adjoint: ComplexArray, change: ComplexArray | None, relative_noise: float) -> None:
         """Set the gradient, and its errors, from the sum of the adjoints and the last change of that."""
         A, B, C, *noises = self.resolvent.form.gradient(adjoint)
@@ -72,6 +91,11 @@ def integrate(
     resolvent: Resolvent, integrand: Integrand, want: Want, level: int = FIRST_LEVEL
 ) -> Integral | None:
     """Refine until the tolerance or round-off is reached. Return None if θ is inadmissible at any frequency."""
+    if 0 < integrand.theta and integrand.theta * resolvent.peak < _LINEAR_LOAD / 2 and resolvent.peak:
+        # The rate is linear in θ here, and the sums would underflow.
+        larger = dataclasses.replace(integrand, theta=_LINEAR_LOAD / resolvent.peak)
+        integral = integrate(resolvent, larger, want, level)
+        return integral and integral.scaled(integrand.theta / larger.theta)
     phase, spent = resolvent.phase, 0
     budget = max(_MAX_LEVEL * phase.size, _MAX_NODES) * (
         _DESCENT_SHARE if want in (Want.DIRECTION, Want.GUIDE) else 1
@@ -164,7 +188,7 @@ class _NestedRule:
 
 def _conclude(resolvent: Resolvent, rule: _NestedRule, want: Want, last: bool) -> Integral | None:
     """Return the outcome if no further refinement is of use."""
-    value = rule.estimates[-1]
+    value = rule.estimates[-1] + 0.0
     noise = rule.noise + 8 * EPSILON * abs(value)
     allowed = max(rule.rtol * abs(value) - noise, min(noise, rule.rtol * abs(value)) / 8, noise / 32)
     cautious = want is not Want.GUIDE

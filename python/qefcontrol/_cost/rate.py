@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg.blas import dnrm2
 
 from .. import _checks
 from .._checks import Array
@@ -77,7 +78,7 @@ def sensitivity(
     """
     theta, integral = _evaluate(system, theta, Want.GRADIENT, rtol, threads, kernel, rule, executor)
     blocks, errors = _unbalanced(integral)
-    A, B, C = (math.sqrt(np.vdot(error, error)) for error in errors)
+    A, B, C = (dnrm2(error.ravel()) for error in errors)
     return Sensitivity(
         integral.value, integral.error, integral.nodes, theta, *blocks, A, B, C, _system=system
     )
@@ -109,7 +110,7 @@ def gradient(
     blocks, errors = _unbalanced(integral)
     factors = problem.plant.C, problem.plant.D, problem.plant.E, problem.K
     with serial_blas(len(system.A)):
-        a, b, c = (float(np.linalg.norm(error)) for error in project(errors, *map(np.abs, factors)))
+        a, b, c = (dnrm2(error.ravel()) if error.size else 0.0 for error in project(errors, *map(np.abs, factors)))
         blocks = project(blocks, *factors)
     return Gradient(integral.value, integral.error, integral.nodes, theta, *blocks, a, b, c, _system=system)
 

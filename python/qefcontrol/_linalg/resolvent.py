@@ -1,10 +1,12 @@
 """The factorisation of a stable system, and the Gramians that follow from it."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from .._checks import EPSILON, Array, ComplexArray
 from .._errors import ModelError, UnstableError
@@ -16,6 +18,7 @@ from .._resources import evaluation_memory, require_memory, serial_blas
 _LIMITS = 1e5, 1e3, 30.0, 2.0
 # A pole needs no nodes of its own where the Blaschke product of the others is this small.
 _COVER = 0.3
+_RANGE = 1e120
 
 
 def describe_mode(pole: complex) -> str:
@@ -34,6 +37,7 @@ class Resolvent:
         energy: The squared H₂ norm of F.
         energy_error: Its round-off.
         noise: The H₂ norm of the round-off in F.
+        peak: A rough upper bound on the squared gain of F.
         memo: What the layers above have learnt of this system.
     """
 
@@ -41,8 +45,9 @@ class Resolvent:
         self, A: Array, B: Array, C: Array, tolerance: float = 1e-12, largest_limit: float = math.inf
     ) -> None:
         states = len(A)
-        if states > 200:
-            require_memory(evaluation_memory(states, B.shape[1], len(C), 1), f"A system of {states} states")
+        if states > 200 or B.size + C.size > 40_000:
+            size = evaluation_memory(states, B.shape[1], len(C), 1)
+            require_memory(size, f"A system of {states} states, {B.shape[1]} fields and {len(C)} outputs")
         best = None
         with serial_blas(states):
             for balanced, form in _factorisations(A, B, C, tolerance, largest_limit):
@@ -57,9 +62,14 @@ class Resolvent:
                     break
         assert best is not None
         variance, energy, terms, balanced, self.form = best
-        if not terms < 1e200:
-            raise ModelError("The response of the system overflows double precision. Choose other units.")
         self.scale, self.poles, self.transfer = balanced.scale, self.form.poles, self.form.transfer
+        self.peak = terms / -float(self.poles.real.max())
+        size = self.peak or float(np.abs(B / self.scale[:, None]).max()) * float(np.abs(C * self.scale).max())
+        if size != 0 and not 1 / _RANGE < size < _RANGE:
+            raise ModelError(
+                f"B and C give the system a squared gain outside {1 / _RANGE:g} to {_RANGE:g}, too near the ends of "
+                "double precision. Choose other units for the cost."
+            )
         self.energy, self.noise = max(energy, 0.0), math.sqrt(variance)
         self.energy_error = self.noise * (4 * math.sqrt(self.energy) + self.noise) + 2 * EPSILON * terms
         self.memo: dict[str, Any] = {}
@@ -75,13 +85,36 @@ class Resolvent:
         """Solve A P + P Aᵀ + B Bᵀ = 0 or, if `dual`, Aᵀ Q + Q A + Cᵀ C = 0."""
         return self.from_modal(self.form.modal_gramian(dual), dual)
 
+    def modal_commutator(self) -> ComplexArray:
+        """Solve A Γ + Γ Aᵀ + B J Bᵀ = 0 in the modal basis."""
+        first, second = np.hsplit(self.form.inputs, 2)
+        half = first @ second.conj().T
+        return self.form.lyapunov(half - half.conj().T, False)
+
     def commutator(self) -> Array:
         """Solve A Γ + Γ Aᵀ + B J Bᵀ = 0."""
-        first, second = np.hsplit(self.form.inputs, 2)
         V = self.right_basis
         with serial_blas(len(V)):
-            half = (V @ self.form.lyapunov(first @ second.conj().T, False) @ V.conj().T).real
-        return half - half.T
+            solution = (V @ self.modal_commutator() @ V.conj().T).real
+        return (solution - solution.T) / 2
+
+    def correlations(self, modal: ComplexArray, lags: Array) -> Array:
+        """Return C exp(τA) X Cᵀ for each lag τ ≥ 0, where X is given in the modal basis."""
+        starts, T, detuning, _, C, *_ = self.transfer.arrays()
+        right = modal[: len(T)] @ self.form.outputs.conj().T
+        result = np.zeros((len(lags), len(C), len(C)))
+        blocks = [slice(*ends) for ends in itertools.pairwise(starts) if ends[1] - ends[0] > 1]
+        poles = T.diagonal()
+        for k, lag in enumerate(lags):
+            # A mode that has long died out is left at zero, whatever its phase.
+            alive = -poles.real < 1e4 / max(lag, 1e-300)
+            states = np.exp(lag * (poles + 1j * detuning) * alive)[:, None] * alive[:, None] * right
+            for block in (block for block in blocks if alive[block].any()):
+                centre = 1j * poles[block].imag.mean()
+                about = T[block, block] - centre * np.eye(len(poles[block])) + np.diag(1j * detuning[block])
+                states[block] = np.exp(lag * centre) * scipy.linalg.expm(lag * about) @ right[block]
+            result[k] = 2 * (C @ states).real
+        return result
 
     def solve_dual(self, R: Array) -> Array:
         """Solve Aᵀ X + X A + R = 0 for a symmetric R."""

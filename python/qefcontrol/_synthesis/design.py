@@ -67,7 +67,8 @@ def design(
         theta: The risk sensitivity θ ≥ 0.
         method: "lbfgs", preconditioned, from the classical risk-sensitive controller where that exists; or
             "gradient", the steepest descent from LQG, which is far slower.
-        initial: A stabilising controller to start from.
+        initial: A stabilising controller to start from. If it leads to a worse controller than the usual start is,
+            as a saddle does, the descent goes on from that start.
         order: The controller's order, by default that of `initial` or of the plant. A lower one starts from a
             balanced truncation.
         progress: Whether to show a progress bar; by default, on long work in a terminal or a notebook. A
@@ -112,9 +113,10 @@ def design(
     with contextlib.closing(bar):
         result, search = optimise(problem, theta, options, _given(problem, initial, options.order), observe)
     if not result.feasible:
+        advice = "raise order" if options.order < len(problem.plant.A) else "add detectors or actuators"
         raise InadmissibleError(
             f"theta={theta:.8g} is out of reach: no controller of order {options.order} was found that admits it. "
-            f"The largest theta reached is {search.reached:.6g}. Lower theta, or add detectors or actuators.",
+            f"The largest theta reached is {search.reached:.6g}. Lower theta, or {advice}.",
             search.reached,
         )
     if not search.stopped:
@@ -177,14 +179,21 @@ def optimise(
     search, failure = None, None
     try:
         with serial_blas(len(problem.plant.A) + options.order):
-            for index, (starts, compare) in enumerate(_start_sets(problem, theta, options, given, warm)):
+            for starts, compare, fallback in _start_sets(problem, theta, options, given, warm):
+                ceiling = math.inf
+                if fallback and best is not None and best[0].feasible:
+                    if best[0].iterations >= options.max_iterations:
+                        continue
+                    ceiling = best[1].merit[1] * (1 - 10 * options.rtol)
                 search = Search(problem, options, observer)
                 try:
-                    result = search.run(theta, starts, compare)
-                except UnstableError as error:
-                    if index == 0 and options.starts == 1:
+                    result = search.run(theta, starts, compare, ceiling)
+                except (UnstableError, ModelError) as error:
+                    if best is None and isinstance(error, ModelError):
                         raise
                     failure = failure or error
+                    continue
+                if result is None:
                     continue
                 if best is None or search.merit < best[1].merit:
                     best = result, search
@@ -227,16 +236,19 @@ def _given(problem: Problem, initial: Controller | None, order: int) -> Start | 
 
 def _start_sets(
     problem: Problem, theta: float, options: Options, given: Start | None, warm: bool
-) -> Iterator[tuple[Iterator[Start], int]]:
-    """Yield, for each search, its candidates and how many of them to compare."""
-    n = len(problem.plant.A)
-    usual = riccati_starts(problem, theta, min(options.order, n), options.method)
-    reduced = options.order < n
+) -> Iterator[tuple[Iterator[Start], int, bool]]:
+    """Yield, for each search, its candidates, how many of them to compare, and whether it is only a fallback."""
+    usual = riccati_starts(problem, theta, options.order, options.method)
+    reduced = options.order < len(problem.plant.A)
     if given is None:
-        yield usual, 1 + reduced
+        yield usual, 1 + reduced, False
+    elif warm:
+        yield itertools.chain([given], usual), 2, False
     else:
-        yield (itertools.chain([given], usual), 2) if warm else (iter([given]), 1)
-    if options.starts == 1 or options.order > n:
+        yield iter([given]), 1, False
+        # A given start can be a saddle, as one with no gain is. The usual ones take over if they beat its end.
+        yield usual, 1, True
+    if options.starts == 1:
         return
     generator = np.random.default_rng(0)
     for index in range(1, options.starts):
@@ -252,7 +264,7 @@ def _start_sets(
             angles, other = None, problem
         if reduced or angles is None:
             other = perturbed(other, generator)
-        yield _renamed(riccati_starts(other, theta, options.order, options.method), index, angles), 1
+        yield _renamed(riccati_starts(other, theta, options.order, options.method), index, angles), 1, False
 
 
 def _renamed(starts: Iterator[Start], index: int, angles: _checks.Array | None) -> Iterator[Start]:

@@ -23,6 +23,8 @@ RATE_TOLERANCE = 1e-9
 _STAGE_TOLERANCE, _STAGE_ITERATIONS, _MAX_STAGES = 1e-4, 40, 60
 # Each stage of the continuation goes this far from the last θ towards the current controller's threshold.
 _ADVANCE = 0.9
+# A target within this factor is pursued for all the stages, however slow they are.
+_NEAR = 1.2
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +57,7 @@ class Search:
         self.state: State | None = None
         self.theta = 0.0  # that of `state`
         self.history: list[float] = []
-        self.reached = math.inf  # the largest admissible θ, once the continuation has stalled
+        self.reached = 0.0  # the highest threshold that the continuation has met
         self._farthest: Array | None = None  # the controller that admits it
         self.stopped = False
 
@@ -65,10 +67,11 @@ class Search:
         assert self.state is not None
         return -self.theta, self.state.point.value
 
-    def run(self, theta: float, starts: Iterable[Start], compare: int = 1) -> Design:
+    def run(self, theta: float, starts: Iterable[Start], compare: int, ceiling: float) -> Design | None:
         """Descend from the best of the first `compare` starts or, if none is admissible, from a later one.
 
-        If θ is out of reach, the design has an infinite rate.
+        If θ is out of reach, the design has an infinite rate. If no start has a cost below a finite `ceiling`,
+        there is no design.
         """
         objective, options = self._objective, self._options
         objective.theta = theta
@@ -81,6 +84,8 @@ class Search:
                 admissible.append((point, start))
             if admissible and len(tried) >= compare:
                 break
+        if ceiling < math.inf and not any(point.value < ceiling for point, _ in admissible):
+            return None
         if admissible:
             point, start = min(admissible, key=lambda pair: pair[0].value)
             self._adopt(start, point)
@@ -110,7 +115,8 @@ class Search:
             error=error,
             residual=residual,
             converged=converged and reason == "converged",
-            history=read_only(np.array(history)),
+            # A rate that is below a later one owes that to its coarser rule.
+            history=read_only(np.maximum.accumulate(history[::-1])[::-1].copy()),
             evaluations=objective.evaluations,
             message=f"{reason}, from {self._origin}",
             angles=read_only(
@@ -136,12 +142,23 @@ class Search:
             if self.stopped or len(history) > limit:
                 return
 
+    def _threshold(self, loop: Resolvent) -> float:
+        return threshold(loop, self._options.threads).theta
+
+    def _note_reach(self, x: Array, loop: Resolvent) -> float:
+        """Return a controller's threshold, and keep the controller if none so far admits more."""
+        if (limit := self._threshold(loop)) > self.reached:
+            self.reached, self._farthest = limit, x
+        return limit
+
     def _most_admitting(self, tried: list[tuple[Start, Array]]) -> tuple[Start, Array, Resolvent]:
-        """Return the start with the highest threshold. If none stabilises the plant, make one do so."""
+        """Return the sound start with the highest threshold. If none stabilises the plant, make one do so."""
         objective = self._objective
         stable = [(start, x, loop) for start, x in tried if (loop := objective.factor(x)) is not None]
+        for _, x, loop in stable:
+            self._note_reach(x, loop)
         if stable:
-            return max(stable, key=lambda entry: threshold(entry[2], objective.threads).theta)
+            return max(stable, key=lambda entry: (not entry[0].brittle, self._threshold(entry[2])))
         start, x = tried[0]
         return start._replace(name=f"{start.name}, stabilised", foreign=True), *stabilise(objective, x)
 
@@ -149,20 +166,16 @@ class Search:
         """Raise θ in stages: a controller that is optimal at one θ admits a larger one."""
         objective = self._objective
         start, x, loop = self._most_admitting(tried)
-        self._origin, self.reached = f"{start.name}, by continuation", 0.0
-        path = [(start.theta if start.theta < threshold(loop, objective.threads).theta else 0.0, x)]
+        self._origin = f"{start.name}, by continuation"
+        path = [(start.theta if start.theta < self._threshold(loop) else 0.0, x)]
         for stage in range(_MAX_STAGES):
-            theta, limit = path[-1][0], threshold(loop, objective.threads).theta
-            if limit > self.reached:
-                self.reached, self._farthest = limit, x
-            if limit - theta < 1e-5 * theta and not (stage or limit > target):
-                break
+            theta, limit = path[-1][0], self._note_reach(x, loop)
             # Towards the largest feasible θ the stages shrink, so what they can still gain is bounded.
             if stage > 2:
                 stride, before = theta - path[-2][0], path[-2][0] - path[-3][0]
                 left = max(stride, limit - theta) * (_MAX_STAGES - stage)
                 if stride <= before and (
-                    stride < 1e-6 * theta or (stride < 0.003 * theta and limit + left < target)
+                    stride < 1e-6 * theta or (stride < 0.003 * theta and limit + left < target / _NEAR)
                 ):
                     break
             point = self._extrapolated(path[1:], limit, target)
@@ -205,9 +218,7 @@ class Search:
         point, options = self.state.point, self._options
         if not point.certain or point.error > RATE_TOLERANCE * point.value:
             self._objective.certify(point, RATE_TOLERANCE)
-            # An earlier rate that is below the precise one owes that to its coarser rule.
-            rate = self.theta * point.value
-            self.history = [*(max(earlier, rate) for earlier in self.history[:-1]), rate]
+            self.history[-1] = self.theta * point.value
         if self.state.converged:
             return self.snapshot("converged")
         if self.stopped:

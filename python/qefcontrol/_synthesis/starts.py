@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._checks import Array
 from .._errors import UnstableError
@@ -25,10 +26,11 @@ class Start(NamedTuple):
     angles: Array | None = None
     foreign: bool = False
     theta: float = 0.0  # what it was designed for
+    brittle: bool = False  # so near a singular one that a descent from it is slow
 
 
 def riccati_starts(problem: Problem, theta: float, order: int, method: str) -> Iterator[Start]:
-    """Yield the classical risk-sensitive controller and LQG, the more promising first, cut to the order."""
+    """Yield the classical risk-sensitive controller and LQG, the more promising first, at the order."""
     synthesis = Synthesis(problem)
 
     def full_order() -> Iterator[Start]:
@@ -38,15 +40,16 @@ def riccati_starts(problem: Problem, theta: float, order: int, method: str) -> I
         if theta and method != "lbfgs" and (gains := synthesis.leqg(theta, quick=True)):
             yield Start("the classical risk-sensitive controller", gains)
         if theta:
-            # Just below its limit the classical controller admits the most. A lower θ truncates better.
             limit = synthesis.leqg_limit(theta, 0.002, quick=True)
-            for share in (0.998, 0.9):
+            for share in (0.9, 0.998):
                 if gains := synthesis.leqg(share * limit, quick=True):
-                    yield Start("a classical risk-sensitive controller", gains, theta=share * limit)
+                    yield Start("a classical risk-sensitive controller", gains, theta=share * limit, brittle=share > 0.99)
 
     for start in full_order():
         if order == len(start.gains.a):
             yield start
+        elif order > len(start.gains.a):
+            yield _padded(start, order)
         elif (reduced := cut(problem, start, order)) is not None:
             yield reduced
 
@@ -59,6 +62,15 @@ def cut(problem: Problem, start: Start, order: int) -> Start | None:
         return None
     gains, embedding = truncate(start.gains, loop, order)
     return start._replace(name=f"a truncation of {start.name}", gains=gains, embedding=embedding)
+
+
+def _padded(start: Start, order: int) -> Start:
+    """Return a start with idle, stable states added."""
+    a, b, c = start.gains
+    extra = order - len(a)
+    rate = np.abs(np.linalg.eigvals(a)).max() or 1.0
+    gains = Gains(block_diag(a, -rate * np.eye(extra)), np.pad(b, ((0, extra), (0, 0))), np.pad(c, ((0, 0), (0, extra))))
+    return start._replace(gains=gains, embedding=Embedding(np.eye(order, len(a)), np.eye(len(a), order)))
 
 
 def perturbed(problem: Problem, generator: np.random.Generator) -> Problem:
