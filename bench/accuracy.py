@@ -101,6 +101,9 @@ def run(rates: int, designs: int, worst: int) -> bool:
         outcomes = list(pool.map(check_rate, range(rates), chunksize=10))
         suspects = sorted(outcomes, key=lambda outcome: -outcome.ratios[0])[:worst]
         confirmed = list(pool.map(check_rate, [outcome.seed for outcome in suspects], [True] * len(suspects)))
+        # For the worst, the extended precision of the reference may be what falls short: mpmath decides.
+        for outcome in confirmed:
+            outcomes[outcome.seed] = outcome
         results = list(pool.map(check_design, range(designs), chunksize=5))
 
     verdicts = RIGHT, WARNED, REFUSED, WRONG
@@ -117,12 +120,12 @@ def run(rates: int, designs: int, worst: int) -> bool:
         )
     for outcome in outcomes:
         if outcome.verdict != RIGHT:
-            print(outcome)
+            print(f"seed {outcome.seed} ({outcome.family}): {outcome.verdict}.", *outcome.notes)
     if confirmed:
         print(
             f"\nThe worst {len(confirmed)} against mpmath: true / reported ≤ {max(o.ratios[0] for o in confirmed):.2f}"
         )
-    holds = all(outcome.verdict != WRONG for outcome in outcomes + confirmed)
+    holds = all(outcome.verdict != WRONG for outcome in outcomes)
     holds &= sum(outcome.verdict == RIGHT for outcome in outcomes) >= 0.99 * rates
     if results:
         converged, below, gains, steps = map(np.array, zip(*results, strict=True))

@@ -170,14 +170,8 @@ class Search:
         path = [(start.theta if start.theta < self._threshold(loop) else 0.0, x)]
         for stage in range(_MAX_STAGES):
             theta, limit = path[-1][0], self._note_reach(x, loop)
-            # Towards the largest feasible θ the stages shrink, so what they can still gain is bounded.
-            if stage > 2:
-                stride, before = theta - path[-2][0], path[-2][0] - path[-3][0]
-                left = max(stride, limit - theta) * (_MAX_STAGES - stage)
-                if stride <= before and (
-                    stride < 1e-6 * theta or (stride < 0.003 * theta and limit + left < target / _NEAR)
-                ):
-                    break
+            if _stalled([entry[0] for entry in path], limit, target):
+                break
             point = self._extrapolated(path[1:], limit, target)
             if point is None:
                 objective.theta = min(target, theta + _ADVANCE * (limit - theta))
@@ -226,3 +220,15 @@ class Search:
         if len(self.history) > options.max_iterations:
             return self.snapshot(f"stopped at max_iterations={options.max_iterations}")
         return self.snapshot("stopped where no step lowers the rate")
+
+
+def _stalled(thetas: list[float], limit: float, target: float) -> bool:
+    """Towards the largest feasible θ the stages shrink, so what those that are left can gain is bounded."""
+    stages = len(thetas) - 1
+    if stages < 3:
+        return False
+    theta, stride = thetas[-1], thetas[-1] - thetas[-2]
+    hopeless = limit + max(stride, limit - theta) * (_MAX_STAGES - stages) < target / _NEAR
+    # A slow crawl towards a distant target gets a dozen stages.
+    slow = stride < (0.003 if stages < 12 else 0.03) * theta
+    return stride <= thetas[-2] - thetas[-3] and (stride < 1e-6 * theta or (slow and hopeless))
