@@ -200,8 +200,8 @@ void bind_nodes(py::module_& module) {
           Release())
       .def(
           "gains",
-          [](const Transfer& transfer, const NodesView& nodes, int threads) {
-            return gains(transfer, nodes, interruptible(threads));
+          [](const Transfer& transfer, double theta, const NodesView& nodes, int threads) {
+            return gains(transfer, theta, nodes, interruptible(threads));
           },
           Release())
       .def(
@@ -212,8 +212,8 @@ void bind_nodes(py::module_& module) {
           Release())
       .def(
           "critical_theta",
-          [](const Transfer& transfer, double anchor, double offset, double radius) {
-            const Critical critical = critical_theta(transfer, {anchor, offset}, radius);
+          [](const Transfer& transfer, double unit, double anchor, double offset, double radius) {
+            const Critical critical = critical_theta(transfer, unit, {anchor, offset}, radius);
             return std::tuple(critical.theta, critical.resolved, critical.noise);
           },
           Release());

@@ -53,8 +53,8 @@ void minimise(Function function, double x, double fx, double reach, double toler
 
 }  // namespace
 
-Vector gains(const Transfer& transfer, const NodesView& nodes, const Execution& execution) {
-  const ScaledTransfer scaled(transfer, 1);
+Vector gains(const Transfer& transfer, double theta, const NodesView& nodes, const Execution& execution) {
+  const ScaledTransfer scaled(transfer, theta);
   Vector result(nodes.rows());
   const int size = team_size(execution, batch_count(nodes), kLanes * transfer.node_flops() / 6);
   run_team(size, execution, [&](Member& member) {
@@ -113,8 +113,8 @@ Matrix climb(const Transfer& transfer, double theta, const Phase& phase, const V
   return peaks;
 }
 
-Critical critical_theta(const Transfer& transfer, const Frequency& frequency, double radius) {
-  const ScaledTransfer scaled(transfer, 1);
+Critical critical_theta(const Transfer& transfer, double unit, const Frequency& frequency, double radius) {
+  const ScaledTransfer scaled(transfer, unit);
   Response response(scaled, false);
   const Spectrum spectrum = spectrum_at(response, frequency);
   const double size = response.F.lane(0).norm();

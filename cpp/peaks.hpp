@@ -5,8 +5,8 @@
 
 namespace qef {
 
-// λmax(Φ) at each node, from below and typically within a few percent. It bounds the load divided by θ.
-Vector gains(const Transfer& transfer, const NodesView& nodes, const Execution& execution);
+// θ λmax(Φ) at each node, from below and typically within a few percent. It bounds the load.
+Vector gains(const Transfer& transfer, double theta, const NodesView& nodes, const Execution& execution);
 
 // For each position, a row with the position of the largest load within `reach` of it, and that Load.
 Matrix climb(const Transfer& transfer, double theta, const Phase& phase, const Vector& positions,
@@ -17,6 +17,7 @@ struct Critical {
   bool resolved;  // if not, `theta` is only where ‖θΨ‖ reaches `radius`, with the load still below one
   double noise;   // the relative error of `theta`
 };
-Critical critical_theta(const Transfer& transfer, const Frequency& frequency, double radius);
+// θ is in multiples of `unit`, which keeps the numbers in range.
+Critical critical_theta(const Transfer& transfer, double unit, const Frequency& frequency, double radius);
 
 }  // namespace qef

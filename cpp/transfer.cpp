@@ -83,7 +83,7 @@ Response::Response(const ScaledTransfer& scaled, bool with_adjoint)
       transfer_(scaled.transfer),
       fields_(F.cols),
       resolvents_(transfer_.modes(), 2),
-      states_(transfer_.modes(), 2 * fields_),
+      states_(transfer_.blocks() < transfer_.modes() ? transfer_.modes() : 0, 2 * fields_),
       real_states_(2 * transfer_.modes(), fields_),
       block_adjoint_(with_adjoint ? largest_block(transfer_) : 0, 2 * fields_),
       B_sum_(with_adjoint ? transfer_.modes() : 0, fields_) {
@@ -99,7 +99,9 @@ Response::Response(const ScaledTransfer& scaled, bool with_adjoint)
 
 // Back substitution, for field j and its opposite at once. Conjugation swaps the ± halves of the fields, so
 // the conjugate system's state for one is the conjugate of the state at −λ for the other.
+template <bool Single>
 void Response::solve_block(Index begin, Index end) {
+  if (Single) end = begin + 1;
   const View states = states_, real_states = real_states_, resolvents = resolvents_;
   const Index half = fields_ / 2, modes = scaled_.T.cols(), stride = scaled_.B.cols();
   const Complex *T = scaled_.T.data(), *B = scaled_.B.data();
@@ -110,8 +112,7 @@ void Response::solve_block(Index begin, Index end) {
       for (Index k = i + 1; k < end; ++k)
         add_multiple(broadcast(T[i * modes + k]), &states(k, 4 * p), up_p, up_q, down_p, down_q);
       const auto store = [&](Index j, Index first, Index second, const Entry& x, const Entry& y) {
-        states(i, 4 * p + first) = x;
-        states(i, 4 * p + second) = y;
+        if (!Single) states(i, 4 * p + first) = x, states(i, 4 * p + second) = y;
         real_states(2 * i, j) = x + conj(y);
         real_states(2 * i + 1, j) = {-x.im - y.im, x.re - y.re};
       };
@@ -141,7 +142,7 @@ void Response::evaluate(const Frequency* frequencies) {
         gain += scale;
       }
     }
-    solve_block(begin, end);
+    end - begin == 1 ? solve_block<true>(begin, end) : solve_block<false>(begin, end);
     // Each term of the sum over blocks carries a relative error ε, and a triangularised block one of ε
     // spread.
     Lane state = gain * scaled_.input_norms[b];
@@ -157,12 +158,15 @@ void Response::evaluate(const Frequency* frequencies) {
   flops += 4.0 * scaled_.C.size() * fields_;
 }
 
+// A single mode keeps no states: they are its resolvents times its row of B.
+template <bool Single>
 void Response::pull_back_block(Index block) {
-  const Index begin = transfer_.starts[block], order = transfer_.starts[block + 1] - begin;
+  const Index begin = transfer_.starts[block], order = Single ? 1 : transfer_.starts[block + 1] - begin;
   const Index m = fields_, half = m / 2, modes = transfer_.modes();
   const View adjoint = block_adjoint_.block(0, 0, order, 2 * m), real_adjoint = real_states_;
   const View total = B_sum_, resolvents = resolvents_;
-  const Complex* T = transfer_.T.data() + begin;
+  const Complex *T = transfer_.T.data() + begin, *input = &scaled_.B(begin, 0);
+  Entry up_sum{}, down_sum{};
   for (Index p = 0, q = half; p < half; ++p, ++q) {
     for (Index row = 0, i = begin; row < order; ++row, ++i) {
       const Entry *even = real_adjoint.row(2 * i), *odd = real_adjoint.row(2 * i + 1);
@@ -172,14 +176,24 @@ void Response::pull_back_block(Index block) {
       for (Index k = 0; k < row; ++k)
         add_multiple(broadcast(std::conj(T[i * modes + k])), &adjoint(k, 4 * p), up_p, up_q, down_p, down_q);
       const auto store = [&](Index j, Index place, const Entry& x, const Entry& y) {
-        adjoint(row, 4 * p + place) = x;
-        adjoint(row, 4 * p + place + 2) = y;
+        if (Single) {
+          const Entry b = broadcast(std::conj(input[j]));
+          add_product(up_sum, x, b);
+          add_product(down_sum, y, b);
+        } else {
+          adjoint(row, 4 * p + place) = x;
+          adjoint(row, 4 * p + place + 2) = y;
+        }
         total(i, j) += x + y;
       };
       const Entry up = conj(resolvents(i, 0)), down = conj(resolvents(i, 1));
       store(p, 0, up * up_p, down * down_p);
       store(q, 1, up * up_q, down * down_q);
     }
+  }
+  if (Single) {
+    T_sums_[block](0, 0) += conj(resolvents(begin, 0)) * up_sum + conj(resolvents(begin, 1)) * down_sum;
+    return;
   }
   flops += multiply(T_sums_[block], Update::kAdd, adjoint, states_.block(begin, 0, order, 2 * m), 2 * m,
                     Part::kAll);
@@ -190,7 +204,8 @@ void Response::pull_back() {
   add_real_outer(C_sum_, F_bar, real_states_);
   real_product(real_states_, scaled_.C, true, F_bar);
   flops += 8.0 * scaled_.C.size() * fields_;
-  for (Index b = 0; b < transfer_.blocks(); ++b) pull_back_block(b);
+  for (Index b = 0; b < transfer_.blocks(); ++b)
+    transfer_.starts[b + 1] - transfer_.starts[b] == 1 ? pull_back_block<true>(b) : pull_back_block<false>(b);
 }
 
 void Response::add_sums_to(TransferAdjoint& total) const {

@@ -68,7 +68,9 @@ class Response {
   double flops = 0;
 
  private:
+  template <bool Single>
   void solve_block(Index begin, Index end);
+  template <bool Single>
   void pull_back_block(Index block);
 
   const ScaledTransfer& scaled_;

@@ -63,10 +63,12 @@ def tail_bound(system: System, level: float, *, rtol: float = 1e-7, threads: int
     """
     level, rtol = _checks.number("level", level, 0), _checks.tolerance("rtol", rtol)
     mean = 2 * lqg_cost(system)
-    if end(system, threads).theta == math.inf and level > 0:
+    limit = end(system, threads).theta
+    if limit == math.inf and level > 0:
         return Bound(-math.inf, 0.0, math.inf)
-    if level <= mean:
-        return Bound(0.0, 0.0, 0.0)
+    if level <= mean * (1 + 1e-10):
+        # Since Υ ≥ θ mean/2, a level within round-off of the mean gains no more than this.
+        return Bound(0.0, limit * (level - mean) / 2 if level > mean else 0.0, 0.0)
 
     def objective(at: Tangent) -> _Point:
         return _Point(

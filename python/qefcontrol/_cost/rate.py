@@ -78,7 +78,7 @@ def sensitivity(
     """
     theta, integral = _evaluate(system, theta, Want.GRADIENT, rtol, threads, kernel, rule, executor)
     blocks, errors = _unbalanced(integral)
-    A, B, C = (dnrm2(error.ravel()) for error in errors)
+    A, B, C = _norms(errors)
     return Sensitivity(
         integral.value, integral.error, integral.nodes, theta, *blocks, A, B, C, _system=system
     )
@@ -110,7 +110,7 @@ def gradient(
     blocks, errors = _unbalanced(integral)
     factors = problem.plant.C, problem.plant.D, problem.plant.E, problem.K
     with serial_blas(len(system.A)):
-        a, b, c = (dnrm2(error.ravel()) if error.size else 0.0 for error in project(errors, *map(np.abs, factors)))
+        a, b, c = _norms(errors and project(errors, *map(np.abs, factors)))
         blocks = project(blocks, *factors)
     return Gradient(integral.value, integral.error, integral.nodes, theta, *blocks, a, b, c, _system=system)
 
@@ -231,13 +231,20 @@ def _on_rule(resolvent: Resolvent, integrand: Integrand, want: Want, nodes: Arra
     return integrate_on(resolvent, total)
 
 
-def _unbalanced(integral: Integral) -> tuple[Blocks, Blocks]:
-    """Return the gradient in the system's own state, and an estimate of the error of each entry."""
+def _unbalanced(integral: Integral) -> tuple[Blocks, Blocks | None]:
+    """Return the gradient in the system's own state, and the error of each entry if that is known."""
     assert integral.gradient is not None
-    changes = integral.gradient_change or tuple(np.full(block.shape, math.nan) for block in integral.gradient)
+    blocks = integral.resolvent.unbalance(*integral.gradient)
+    if (changes := integral.gradient_change) is None:
+        return blocks, None
     # Round-off may lie in any few entries, so each gets more than an even share.
     A, B, C = (
         np.abs(change) + noise / change.size**0.25
         for change, noise in zip(changes, integral.gradient_noise, strict=True)
     )
-    return integral.resolvent.unbalance(*integral.gradient), integral.resolvent.unbalance(A, B, C)
+    return blocks, integral.resolvent.unbalance(A, B, C)
+
+
+def _norms(errors: Blocks | None) -> list[float]:
+    # Unlike a sum of squares, BLAS's norm neither overflows nor underflows.
+    return [dnrm2(error.ravel()) if error.size else 0.0 for error in errors] if errors else [math.nan] * 3

@@ -135,18 +135,27 @@ def _local_maxima(heights: Array) -> np.ndarray:
     return (heights > padded[:-2]) & (heights >= padded[2:])
 
 
+def _unit(resolvent: Resolvent) -> float:
+    """Return a θ at which the core's numbers are far from overflow and underflow."""
+    return 1 / (resolvent.peak or 1.0)
+
+
 def _gains(resolvent: Resolvent, threads: int) -> Array:
     if "gains" not in resolvent.memo:
-        resolvent.memo["gains"] = resolvent.transfer.gains(resolvent.phase.rule(0.0, _STEP), threads)
+        unit = _unit(resolvent)
+        resolvent.memo["gains"] = (
+            resolvent.transfer.gains(unit, resolvent.phase.rule(0.0, _STEP), threads) / unit
+        )
     return resolvent.memo["gains"]
 
 
 def _follow(resolvent: Resolvent, position: float, reach: float, threads: int) -> Threshold:
     """Alternate between the θ that is critical at one frequency and the worst frequency near it at that θ."""
-    found = Threshold(math.inf, 0.0, True, 0.0)
+    found, unit = Threshold(math.inf, 0.0, True, 0.0), _unit(resolvent)
     for _ in range(30):
         anchor, offset, _ = resolvent.phase.nodes(np.array([position]))[0].tolist()
-        theta, resolved, noise = resolvent.transfer.critical_theta(anchor, offset, _RESOLVABLE_RADIUS)
+        theta, resolved, noise = resolvent.transfer.critical_theta(unit, anchor, offset, _RESOLVABLE_RADIUS)
+        theta *= unit
         previous, found = found, min(found, Threshold(theta, anchor + offset, resolved, noise))
         if not (resolved and theta < previous.theta * (1 - 1e-8)):
             break

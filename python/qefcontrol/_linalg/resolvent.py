@@ -18,7 +18,7 @@ from .._resources import evaluation_memory, require_memory, serial_blas
 _LIMITS = 1e5, 1e3, 30.0, 2.0
 # A pole needs no nodes of its own where the Blaschke product of the others is this small.
 _COVER = 0.3
-_RANGE = 1e120
+_RANGE = 1e220
 
 
 def describe_mode(pole: complex) -> str:

@@ -43,7 +43,12 @@ def riccati_starts(problem: Problem, theta: float, order: int, method: str) -> I
             limit = synthesis.leqg_limit(theta, 0.002, quick=True)
             for share in (0.9, 0.998):
                 if gains := synthesis.leqg(share * limit, quick=True):
-                    yield Start("a classical risk-sensitive controller", gains, theta=share * limit, brittle=share > 0.99)
+                    yield Start(
+                        "a classical risk-sensitive controller",
+                        gains,
+                        theta=share * limit,
+                        brittle=share > 0.99,
+                    )
 
     for start in full_order():
         if order == len(start.gains.a):
@@ -69,7 +74,9 @@ def _padded(start: Start, order: int) -> Start:
     a, b, c = start.gains
     extra = order - len(a)
     rate = np.abs(np.linalg.eigvals(a)).max() or 1.0
-    gains = Gains(block_diag(a, -rate * np.eye(extra)), np.pad(b, ((0, extra), (0, 0))), np.pad(c, ((0, 0), (0, extra))))
+    gains = Gains(
+        block_diag(a, -rate * np.eye(extra)), np.pad(b, ((0, extra), (0, 0))), np.pad(c, ((0, 0), (0, extra)))
+    )
     return start._replace(gains=gains, embedding=Embedding(np.eye(order, len(a)), np.eye(len(a), order)))
 
 
