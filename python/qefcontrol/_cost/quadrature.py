@@ -91,7 +91,7 @@ def integrate(
     resolvent: Resolvent, integrand: Integrand, want: Want, level: int = FIRST_LEVEL
 ) -> Integral | None:
     """Refine until the tolerance or round-off is reached. Return None if θ is inadmissible at any frequency."""
-    if 0 < integrand.theta and integrand.theta * resolvent.peak < _LINEAR_LOAD / 2 and resolvent.peak:
+    if integrand.theta > 0 and integrand.theta * resolvent.peak < _LINEAR_LOAD / 2 and resolvent.peak:
         # The rate is linear in θ here, and the sums would underflow.
         larger = dataclasses.replace(integrand, theta=_LINEAR_LOAD / resolvent.peak)
         integral = integrate(resolvent, larger, want, level)
