@@ -47,8 +47,9 @@ if(QEF_OPENMP)
 endif()
 
 set(sources
-    balance bindings block_kernel compensated decouple dense lane_algebra modal_form node_sum parallel peaks phase
-    power_series real_products schur series_kernel spectral_kernel transfer)
+    balance bindings block_kernel compensated decouple dense lane_algebra lane_product modal_form node_sum packed_product
+    parallel peaks phase power_series real_products schur series_batch series_kernel single_product spectral_kernel
+    transfer)
 list(TRANSFORM sources REPLACE "(.+)" "cpp/\\1.cpp")
 # Error-free sums and products break if the compiler fuses their operations.
 set_source_files_properties(cpp/compensated.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off

@@ -1,48 +1,34 @@
-// Products and inverses of lane matrices. Nothing here branches on the data of one lane.
+// Traces, adjoints and inverses of lane matrices. Nothing here branches on the data of one lane.
 #pragma once
 
-#include "lanes.hpp"
+#include "product.hpp"
 
 namespace qef {
 
-enum class Part { kAll, kLower };
-enum class Update { kAssign, kAdd };
-
-// out (+)= a Σ b*, where Σ = diag(I, −I) has `positive` entries +1. With Part::kLower, entries above the
-// diagonal are left undefined.
-struct Product {
-  View out, a, b;
-  Index positive;
-  bool add, lower;
-  void run() const;
-};
-
-// Runs a Product, and returns its flops for one lane.
-inline double multiply(const View& out, Update update, const View& a, const View& b, Index positive,
-                       Part part) {
-  Product{out, a, b, positive, update == Update::kAdd, part == Part::kLower}.run();
-  return (part == Part::kLower ? 4 * (out.cols + 1) : 8 * out.cols) * out.rows * a.cols;
-}
-
 // Completes a Hermitian matrix from its lower triangle.
-inline void mirror(const View a) {
+template <class L>
+void mirror(const ViewOf<L> a) {
   fill_hermitian(a, [a](Index i, Index j) { return a(i, j); });
 }
 
 // out = a*.
-void adjoint(View out, View a);
+template <class L>
+void adjoint(ViewOf<L> out, ViewOf<L> a);
 
-Lane squared_norm(const View& a);
+template <class L>
+L squared_norm(const ViewOf<L>& a);
 
-inline Lane trace(const View& a) {
-  Lane total{};
+template <class L>
+L trace(const ViewOf<L>& a) {
+  L total{};
   for (Index i = 0; i < a.rows; ++i) total += a(i, i).re;
   return total;
 }
 
 // Tr(a b) for Hermitian matrices, from their lower triangles.
-inline Lane hermitian_product(const View& a, const View& b) {
-  Lane re{}, im{}, diagonal{};
+template <class L>
+L hermitian_product(const ViewOf<L>& a, const ViewOf<L>& b) {
+  L re{}, im{}, diagonal{};
   for (Index i = 0; i < a.rows; ++i) {
     for (Index j = 0; j < i; ++j) re += a(i, j).re * b(i, j).re, im += a(i, j).im * b(i, j).im;
     diagonal += a(i, i).re * b(i, i).re;
@@ -52,18 +38,20 @@ inline Lane hermitian_product(const View& a, const View& b) {
 
 // A sum of ln(1 + x) that takes few logarithms and keeps its relative accuracy. It is NaN in a lane that
 // has met x ≤ −1.
+template <class L>
 class LogSum {
  public:
-  void add(const Lane& x);
-  Lane total();
+  void add(const L& x);
+  L total();
 
  private:
   void flush(int lane);
-  Lane total_{}, pending_{};
+  L total_{}, pending_{};
 };
 
 // Overwrites the lower triangle of Hermitian D with the whole of (I + D)⁻¹ − I, and adds ln det(I + D) to
 // `logarithm`, which becomes NaN unless I + D is positive definite. Returns the flops for one lane.
-double invert_near_identity(const View& d, const View& scratch, LogSum& logarithm);
+template <class L>
+double invert_near_identity(const ViewOf<L>& d, const ViewOf<L>& scratch, LogSum<L>& logarithm);
 
 }  // namespace qef

@@ -1,4 +1,5 @@
-// Matrices whose entries hold one frequency in each SIMD lane.
+// Matrices whose entries hold one frequency in each SIMD lane. The parameter L of a template is Lane, or
+// double for a single frequency.
 #pragma once
 
 #include <algorithm>
@@ -21,6 +22,14 @@ constexpr int kLanes = 2;
 
 typedef double Lane __attribute__((vector_size(kLanes * sizeof(double))));
 
+template <class L>
+constexpr int kWidth = sizeof(L) / sizeof(double);
+
+inline double& at(Lane& x, int lane) { return reinterpret_cast<double*>(&x)[lane]; }
+inline double at(const Lane& x, int lane) { return x[lane]; }
+inline double& at(double& x, int) { return x; }
+inline double at(const double& x, int) { return x; }
+
 inline Lane broadcast(double x) { return x - Lane{}; }
 
 inline double sum(const Lane& x) {
@@ -29,55 +38,62 @@ inline double sum(const Lane& x) {
   return total;
 }
 
-inline double largest(const Lane& x) {
+template <class L>
+double largest(const L& x) {
   double result = 0;
-  for (int l = 0; l < kLanes; ++l) result = x[l] > result ? x[l] : result;
+  for (int l = 0; l < kWidth<L>; ++l) result = at(x, l) > result ? at(x, l) : result;
   return result;
 }
 
-inline Lane min(const Lane& a, const Lane& b) { return a < b ? a : b; }
+template <class L>
+L smaller(const L& a, const L& b) {
+  return a < b ? a : b;
+}
 
+using std::sqrt;
 inline Lane sqrt(const Lane& x) {
   Lane root{};
   for (int l = 0; l < kLanes; ++l) root[l] = std::sqrt(x[l]);
   return root;
 }
 
-struct alignas(2 * sizeof(Lane)) Entry {
-  Lane re, im;
+template <class L>
+struct alignas(2 * sizeof(L)) EntryOf {
+  L re, im;
 
   // Copied as two vectors: left to itself, the compiler moves a struct in narrower pieces.
-  Entry() = default;
-  Entry(const Lane& real, const Lane& imag) : re(real), im(imag) {}
-  Entry(const Entry& z) : re(z.re), im(z.im) {}
-  Entry& operator=(const Entry& z) {
+  EntryOf() = default;
+  EntryOf(const L& real, const L& imag) : re(real), im(imag) {}
+  EntryOf(const EntryOf& z) : re(z.re), im(z.im) {}
+  EntryOf& operator=(const EntryOf& z) {
     re = z.re, im = z.im;
     return *this;
   }
 
-  Entry& operator+=(const Entry& z) { return *this = {re + z.re, im + z.im}; }
+  EntryOf& operator+=(const EntryOf& z) { return *this = {re + z.re, im + z.im}; }
   Complex operator[](int lane) const { return {re[lane], im[lane]}; }
   void set(int lane, Complex z) {
     re[lane] = z.real();
     im[lane] = z.imag();
   }
+
+  friend EntryOf conj(const EntryOf& z) { return {z.re, -z.im}; }
+  friend EntryOf operator-(const EntryOf& z) { return {-z.re, -z.im}; }
+  friend EntryOf operator+(const EntryOf& a, const EntryOf& b) { return {a.re + b.re, a.im + b.im}; }
+  friend EntryOf operator-(const EntryOf& a, const EntryOf& b) { return {a.re - b.re, a.im - b.im}; }
+  friend EntryOf operator*(const L& s, const EntryOf& z) { return {s * z.re, s * z.im}; }
+  friend EntryOf operator*(const EntryOf& a, const EntryOf& b) {
+    return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+  }
 };
+using Entry = EntryOf<Lane>;
 
 inline Entry broadcast(Complex z) { return {broadcast(z.real()), broadcast(z.imag())}; }
-inline Entry conj(const Entry& z) { return {z.re, -z.im}; }
-inline Lane norm(const Entry& z) { return z.re * z.re + z.im * z.im; }
 inline Complex sum(const Entry& z) { return {sum(z.re), sum(z.im)}; }
-inline Entry operator-(const Entry& z) { return {-z.re, -z.im}; }
-inline Entry operator+(const Entry& a, const Entry& b) { return {a.re + b.re, a.im + b.im}; }
-inline Entry operator-(const Entry& a, const Entry& b) { return {a.re - b.re, a.im - b.im}; }
-inline Entry operator*(double s, const Entry& z) { return {s * z.re, s * z.im}; }
-inline Entry operator*(const Lane& s, const Entry& z) { return {s * z.re, s * z.im}; }
-inline Entry operator*(const Entry& a, const Entry& b) {
-  return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
-}
 
 // sum += a b, written so that it compiles to four fused operations.
-inline void add_product(Entry& sum, const Entry& a, const Entry& b) {
+template <class L>
+inline void add_product(EntryOf<L>& sum, const EntryOf<L>& a, const EntryOf<L>& b) {
   sum.re += a.re * b.re;
   sum.im += a.re * b.im;
   sum.re -= a.im * b.im;
@@ -85,23 +101,24 @@ inline void add_product(Entry& sum, const Entry& a, const Entry& b) {
 }
 
 // A window onto a row-major matrix.
-struct View {
-  Entry* data = nullptr;
+template <class L>
+struct ViewOf {
+  EntryOf<L>* data = nullptr;
   Index rows = 0, cols = 0, stride = 0;
 
-  Entry* row(Index i) const { return data + i * stride; }
-  const Lane* lanes(Index i) const { return reinterpret_cast<const Lane*>(row(i)); }
-  Entry& operator()(Index i, Index j) const { return row(i)[j]; }
-  View block(Index i, Index j, Index height, Index width) const {
+  EntryOf<L>* row(Index i) const { return data + i * stride; }
+  const L* lanes(Index i) const { return reinterpret_cast<const L*>(row(i)); }
+  EntryOf<L>& operator()(Index i, Index j) const { return row(i)[j]; }
+  ViewOf block(Index i, Index j, Index height, Index width) const {
     return {row(i) + j, height, width, stride};
   }
-  View trailing(Index corner) const { return block(corner, corner, rows - corner, cols - corner); }
-  View columns(Index j, Index width) const { return block(0, j, rows, width); }
+  ViewOf trailing(Index corner) const { return block(corner, corner, rows - corner, cols - corner); }
+  ViewOf columns(Index j, Index width) const { return block(0, j, rows, width); }
 
   // The same memory as a real matrix, in which real parts, imaginary parts and lanes are further columns.
   Eigen::Map<RowMatrix, 0, Eigen::OuterStride<>> real() const {
-    return {reinterpret_cast<double*>(data), rows, 2 * kLanes * cols,
-            Eigen::OuterStride<>(2 * kLanes * stride)};
+    return {reinterpret_cast<double*>(data), rows, 2 * kWidth<L> * cols,
+            Eigen::OuterStride<>(2 * kWidth<L> * stride)};
   }
 
   CMatrix lane(int l) const {
@@ -114,26 +131,30 @@ struct View {
 };
 
 // Owns its entries, which start uninitialised. The odd stride spreads a column over the cache's sets.
-class LaneMatrix : public View {
+template <class L>
+class MatrixOf : public ViewOf<L> {
  public:
-  LaneMatrix(Index height, Index width)
-      : View{nullptr, height, width, width | 1}, storage_(new Entry[height * stride]) {
-    data = storage_.get();
+  MatrixOf(Index height, Index width)
+      : ViewOf<L>{nullptr, height, width, width | 1}, storage_(new EntryOf<L>[height * this->stride]) {
+    this->data = storage_.get();
   }
 
  private:
-  std::unique_ptr<Entry[]> storage_;
+  std::unique_ptr<EntryOf<L>[]> storage_;
 };
 
+using View = ViewOf<Lane>;
+using LaneMatrix = MatrixOf<Lane>;
+
 // Sets a(i, j) = entry(i, j) everywhere, or on the lower triangle.
-template <class Function>
-void fill(const View a, Function entry) {
+template <class L, class Function>
+void fill(const ViewOf<L> a, Function entry) {
   for (Index i = 0; i < a.rows; ++i)
     for (Index j = 0; j < a.cols; ++j) a(i, j) = entry(i, j);
 }
 
-template <class Function>
-void fill_lower(const View a, Function entry) {
+template <class L, class Function>
+void fill_lower(const ViewOf<L> a, Function entry) {
   for (Index i = 0; i < a.rows; ++i)
     for (Index j = 0; j <= i; ++j) a(i, j) = entry(i, j);
 }
@@ -142,17 +163,17 @@ void fill_lower(const View a, Function entry) {
 constexpr Index kTransposeBand = 8;
 
 // Fills a Hermitian matrix, of whose lower triangle `entry` is asked.
-template <class Function>
-void fill_hermitian(const View a, Function entry) {
+template <class L, class Function>
+void fill_hermitian(const ViewOf<L> a, Function entry) {
   for (Index band = 0; band < a.rows; band += kTransposeBand) {
     const Index end = std::min(a.rows, band + kTransposeBand);
     for (Index j = 0; j + 1 < end; ++j)
       for (Index i = std::max(band, j + 1); i < end; ++i) {
-        const Entry z = entry(i, j);
+        const EntryOf<L> z = entry(i, j);
         a(i, j) = z;
         a(j, i) = conj(z);
       }
-    for (Index i = band; i < end; ++i) a(i, i) = {entry(i, i).re, Lane{}};
+    for (Index i = band; i < end; ++i) a(i, i) = {entry(i, i).re, L{}};
   }
 }
 

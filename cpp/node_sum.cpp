@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "series_kernel.hpp"
+#include "series_batch.hpp"
 
 namespace qef {
 namespace {
@@ -26,7 +26,7 @@ class Share {
     Lane weights{};
     for (int l = 0; l < count; ++l) weights[l] = nodes(first + l, 2);
     auto results =
-        series_ ? (*series_)(F, weights, with_adjoint_ ? &F_bar : nullptr) : SeriesKernel::Results{};
+        series_ ? (*series_)(F, weights, with_adjoint_ ? &F_bar : nullptr, count) : SeriesBatch::Results{};
     for (int l = 0; l < count; ++l) {
       if (!results[l]) {
         CMatrix node = F.lane(l);
@@ -51,7 +51,7 @@ class Share {
     return true;
   }
 
-  double flops() const { return kLanes * (response.flops + (series_ ? series_->flops() : 0)); }
+  double flops() const { return kLanes * response.flops + (series_ ? series_->flops() : 0); }
 
   Response response;
   NodeSum sum;
@@ -59,7 +59,7 @@ class Share {
  private:
   Kernel kernel_;
   bool with_adjoint_;
-  std::optional<SeriesKernel> series_;
+  std::optional<SeriesBatch> series_;
 };
 
 }  // namespace

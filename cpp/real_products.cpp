@@ -1,18 +1,20 @@
 #include "real_products.hpp"
 
+#include "packed_product.hpp"
+
 namespace qef {
 namespace {
 
-// Up to this many bytes of operands, packing them for Eigen's product costs more than it saves.
-constexpr Index kUnpackedBytes = 200000;
+// Up to this many bytes of operands, packing them costs more than it saves.
+constexpr Index kUnpackedBytes = 100000;
 
 bool unpacked(const View& a, const View& b) {
   return (a.rows + b.rows) * a.cols * Index{sizeof(Entry)} <= kUnpackedBytes;
 }
 
 template <int Rows>
-void product_rows(const View out, Index row, const double* c, Index row_step, Index depth_step,
-                  const View x) {
+void product_rows(const View out, Index row, const RowMatrix& matrix, const View x) {
+  const double* c = matrix.data();
   for (; row + Rows <= out.rows; row += Rows)
     for (Index j = 0; j < out.cols; j += 2) {
       Lane tile[Rows][4] = {};
@@ -21,7 +23,7 @@ void product_rows(const View out, Index row, const double* c, Index row_step, In
 #pragma GCC unroll 4
         for (int v = 0; v < 4; ++v)
 #pragma GCC unroll 4
-          for (int i = 0; i < Rows; ++i) tile[i][v] += c[(row + i) * row_step + k * depth_step] * source[v];
+          for (int i = 0; i < Rows; ++i) tile[i][v] += c[(row + i) * x.rows + k] * source[v];
       }
 #pragma GCC unroll 4
       for (int i = 0; i < Rows; ++i) {
@@ -29,7 +31,7 @@ void product_rows(const View out, Index row, const double* c, Index row_step, In
         out(row + i, j + 1) = {tile[i][2], tile[i][3]};
       }
     }
-  if constexpr (Rows > 1) product_rows<Rows - 1>(out, row, c, row_step, depth_step, x);
+  if constexpr (Rows > 1) product_rows<Rows - 1>(out, row, matrix, x);
 }
 
 template <int Rows>
@@ -56,20 +58,18 @@ void outer_rows(RowMatrix& total, Index row, const View a, const View b) {
 
 }  // namespace
 
-void real_product(const View& out, const RowMatrix& c, bool transpose, const View& x) {
+void real_product(const View& out, const RowMatrix& c, const View& x) {
   if (unpacked(out, x))
-    product_rows<3>(out, 0, c.data(), transpose ? 1 : c.cols(), transpose ? c.cols() : 1, x);
-  else if (transpose)
-    out.real().noalias() = c.transpose() * x.real();
+    product_rows<3>(out, 0, c, x);
   else
-    out.real().noalias() = c * x.real();
+    assign_product(out.real(), c, x.real());
 }
 
 void add_real_outer(RowMatrix& sum, const View& a, const View& b) {
   if (unpacked(a, b))
     outer_rows<5>(sum, 0, a, b);
   else
-    sum.noalias() += a.real() * b.real().transpose();
+    add_product_transposed(sum, a.real(), b.real());
 }
 
 }  // namespace qef

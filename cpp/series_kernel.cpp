@@ -47,7 +47,8 @@ double coth_weight(double u, double) { return 2 * u * u * std::sqrt(u) / square(
 
 }  // namespace
 
-SeriesKernel::SeriesKernel(Index outputs, Index fields, double tolerance, double radius)
+template <class L>
+SeriesKernel<L>::SeriesKernel(Index outputs, Index fields, double tolerance, double radius)
     : by_fields_(fields <= outputs),
       order_(by_fields_ ? fields : outputs),
       half_(fields / 2),
@@ -61,59 +62,63 @@ SeriesKernel::SeriesKernel(Index outputs, Index fields, double tolerance, double
       third_(by_fields_ ? 0 : order_, order_),
       fourth_(by_fields_ ? 0 : order_, order_) {}
 
-SeriesKernel::Outcome SeriesKernel::by_fields(const View& F, const Lane& weights, const View* F_bar) {
-  const View K = series_.argument();
+template <class L>
+typename SeriesKernel<L>::Outcome SeriesKernel<L>::by_fields(const ViewOf<L>& F, const L& weights,
+                                                             const ViewOf<L>* F_bar) {
+  const ViewOf<L> K = series_.argument();
   adjoint(transposed_, F);
   flops_ += multiply(K, Update::kAssign, transposed_, transposed_, F.rows, Part::kLower);
-  const Lane plus = trace(K.block(0, 0, half_, half_)), minus = trace(K.trailing(half_));
-  fill_hermitian(K, [&](Index i, Index j) { return 2 * K(i, j); });
-  const Lane radius = series_.prepare(tolerance_, 2 * limit_) / 2;
+  const L plus = trace(K.block(0, 0, half_, half_)), minus = trace(K.trailing(half_));
+  fill_hermitian(K, [&](Index i, Index j) { return K(i, j) + K(i, j); });
+  const L radius = series_.prepare(tolerance_, 2 * limit_) / 2;
 
-  const View Z = first_.block(0, 0, half_, half_);
+  const ViewOf<L> Z = first_.block(0, 0, half_, half_);
   series_.evaluate(Z, half_);
   fill_lower(Z, [&](Index i, Index j) { return -Z(i, j); });
-  LogSum logarithm;
+  LogSum<L> logarithm;
   flops_ += invert_near_identity(Z, second_, logarithm);
   const Outcome outcome{plus - minus - logarithm.total(), plus + minus, hermitian_product(Z, Z), radius};
   if (!F_bar) return outcome;
 
-  // F̄ = 2 F (I − 2L) σ, where L is the derivative of exp at 2σG in the direction diag(0, [exp 2σG]₋₋⁻¹).
-  const View E = series_.direction();
-  fill(E, [&](Index i, Index j) { return i < half_ || j < half_ ? Entry{} : -Z(i - half_, j - half_); });
+  // F̄ = 2 F (I − 2D) σ, where D is the derivative of exp at 2σG in the direction diag(0, [exp 2σG]₋₋⁻¹).
+  const ViewOf<L> E = series_.direction();
+  fill(E, [&](Index i, Index j) { return i < half_ || j < half_ ? EntryOf<L>{} : -Z(i - half_, j - half_); });
   for (Index i = half_; i < order_; ++i) E(i, i).re -= 1;
-  const View& L = first_;
-  series_.differentiate(L, half_);
-  for (Index i = 0; i < order_; ++i) L(i, i).re -= i < half_ ? 0.5 : -0.5;
-  const Lane scale = 4 * weights;
-  fill_hermitian(L,
-                 [&](Index i, Index j) { return ((i < half_) == (j < half_) ? -scale : scale) * L(i, j); });
-  flops_ += multiply(*F_bar, Update::kAssign, F, L, order_, Part::kAll);
+  const ViewOf<L>& D = first_;
+  series_.differentiate(D, half_);
+  for (Index i = 0; i < order_; ++i) D(i, i).re -= i < half_ ? 0.5 : -0.5;
+  const L scale = 4 * weights;
+  fill_hermitian(D,
+                 [&](Index i, Index j) { return ((i < half_) == (j < half_) ? -scale : scale) * D(i, j); });
+  flops_ += multiply(*F_bar, Update::kAssign, F, D, order_, Part::kAll);
   return outcome;
 }
 
-SeriesKernel::Outcome SeriesKernel::by_outputs(const View& F, const Lane& weights, const View* F_bar) {
-  const View &H = first_, &Y = second_, &work = third_, &other = fourth_, U = series_.argument();
-  const View F_plus = F.columns(0, half_), F_minus = F.columns(half_, half_);
+template <class L>
+typename SeriesKernel<L>::Outcome SeriesKernel<L>::by_outputs(const ViewOf<L>& F, const L& weights,
+                                                              const ViewOf<L>* F_bar) {
+  const ViewOf<L>&H = first_, &Y = second_, &work = third_, &other = fourth_, U = series_.argument();
+  const ViewOf<L> F_plus = F.columns(0, half_), F_minus = F.columns(half_, half_);
   flops_ += multiply(Y, Update::kAssign, F_plus, F_plus, half_, Part::kLower);
   flops_ += multiply(work, Update::kAssign, F_minus, F_minus, half_, Part::kLower);
-  const Lane squared_size = trace(Y) + trace(work);
+  const L squared_size = trace(Y) + trace(work);
   fill_hermitian(H, [&](Index i, Index j) { return Y(i, j) - work(i, j); });
   flops_ += multiply(U, Update::kAssign, H, H, order_, Part::kLower);
   mirror(U);
-  const Lane radius = sqrt(series_.prepare(tolerance_, square(limit_)));
+  const L radius = sqrt(series_.prepare(tolerance_, square(limit_)));
 
   // Y = H coth H − F F*, and then its inverse, are kept less the identity.
   series_.evaluate(other, 0);
   fill_lower(Y, [&](Index i, Index j) { return other(i, j) - Y(i, j) - work(i, j); });
-  LogSum logarithm;
+  LogSum<L> logarithm;
   flops_ += invert_near_identity(Y, work, logarithm);
-  const Lane value = -logarithm.total() - series_.trace_other(kLogSinhc);
+  const L value = -logarithm.total() - series_.trace_other(kLogSinhc);
   const Outcome outcome{value, squared_size, hermitian_product(Y, Y), radius};
   if (!F_bar) return outcome;
 
   // −Ū is the derivative of g at U in the direction Y⁻¹, plus that of Tr ln sinhc. Then H̄ = Ū H + H Ū and
   // F̄± = 2 (Y⁻¹ ± H̄) F±.
-  const View inverse = series_.direction();
+  const ViewOf<L> inverse = series_.direction();
   fill(inverse, [&](Index i, Index j) { return Y(i, j); });
   for (Index i = 0; i < order_; ++i) inverse(i, i).re += 1;
   series_.differentiate(work, 0);
@@ -123,9 +128,9 @@ SeriesKernel::Outcome SeriesKernel::by_outputs(const View& F, const Lane& weight
   flops_ += multiply(other, Update::kAssign, work, H, 0, Part::kAll);
   fill_lower(other, [&](Index i, Index j) { return other(i, j) + conj(other(j, i)); });
   adjoint(transposed_, F);
-  const Lane scale = 2 * weights;
+  const L scale = 2 * weights;
   for (const Index side : {0, 1}) {
-    const Lane signed_scale = side ? -scale : scale;
+    const L signed_scale = side ? -scale : scale;
     fill_hermitian(work,
                    [&](Index i, Index j) { return scale * inverse(i, j) + signed_scale * other(i, j); });
     flops_ += multiply(F_bar->columns(side * half_, half_), Update::kAssign, work,
@@ -134,21 +139,32 @@ SeriesKernel::Outcome SeriesKernel::by_outputs(const View& F, const Lane& weight
   return outcome;
 }
 
-SeriesKernel::Results SeriesKernel::operator()(const View& F, const Lane& weights, const View* F_bar) {
+template <class L>
+typename SeriesKernel<L>::Results SeriesKernel<L>::operator()(const ViewOf<L>& F, const L& weights,
+                                                              const ViewOf<L>* F_bar) {
   const Outcome outcome = by_fields_ ? by_fields(F, weights, F_bar) : by_outputs(F, weights, F_bar);
-  const Lane inverse = sqrt(outcome.squared_inverse), size = sqrt(outcome.squared_size);
-  const Lane r = 2 * outcome.radius, norm = 1 + inverse;
-  const Lane slope = 2 * (size + inverse * min(size, 1 + r));
-  const Lane curvature = 2 * norm * (1 + 2 * norm * min(outcome.squared_size, 1 + r));
+  const L inverse = sqrt(outcome.squared_inverse), size = sqrt(outcome.squared_size);
+  const L r = 2 * outcome.radius, norm = 1 + inverse;
+  const L slope = 2 * (size + inverse * smaller(size, 1 + r));
+  const L curvature = 2 * norm * (1 + 2 * norm * smaller(outcome.squared_size, 1 + r));
   // The terms of the series, and with them its round-off, reach about exp(r).
-  const Lane growth = 1 + r * (1 + r * (0.5 + r * r * (0.125 + r * r * r * r / 4000)));
-  const Lane noise = (2 * kEpsilon * growth + series_.truncation()) * slope;
+  const L growth = 1 + r * (1 + r * (0.5 + r * r * (0.125 + r * r * r * r / 4000)));
+  const L noise = (2 * kEpsilon * growth + series_.truncation()) * slope;
   Results results;
-  for (int l = 0; l < kLanes; ++l)
-    if (outcome.radius[l] <= limit_ && inverse[l] < kMaxInverse && std::isfinite(outcome.value[l]))
-      results[l] = {outcome.value[l],   size[l],           inverse[l], slope[l], curvature[l],
-                    noise[l] * size[l], noise[l] * norm[l]};
+  for (int l = 0; l < kWidth<L>; ++l)
+    if (at(outcome.radius, l) <= limit_ && at(inverse, l) < kMaxInverse &&
+        std::isfinite(at(outcome.value, l)))
+      results[l] = {at(outcome.value, l),
+                    at(size, l),
+                    at(inverse, l),
+                    at(slope, l),
+                    at(curvature, l),
+                    at(noise, l) * at(size, l),
+                    at(noise, l) * at(norm, l)};
   return results;
 }
+
+template class SeriesKernel<Lane>;
+template class SeriesKernel<double>;
 
 }  // namespace qef

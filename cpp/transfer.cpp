@@ -69,6 +69,7 @@ ScaledTransfer::ScaledTransfer(const Transfer& source, double theta)
     C.col(2 * k) = source.C.col(k).real();
     C.col(2 * k + 1) = source.C.col(k).imag();
   }
+  C_transposed = C.transpose();
   for (Index b = 0; b < source.blocks(); ++b) {
     const Index begin = source.starts[b], order = source.starts[b + 1] - begin;
     input_norms[b] = B.middleRows(begin, order).squaredNorm();
@@ -154,7 +155,7 @@ void Response::evaluate(const Frequency* frequencies) {
     variance += scaled_.output_norms[b] * state;
   }
   noise = (2 * kEpsilon + transfer_.leftover) * sqrt(variance);
-  real_product(F, scaled_.C, false, real_states_);
+  real_product(F, scaled_.C, real_states_);
   flops += 4.0 * scaled_.C.size() * fields_;
 }
 
@@ -202,7 +203,7 @@ void Response::pull_back_block(Index block) {
 
 void Response::pull_back() {
   add_real_outer(C_sum_, F_bar, real_states_);
-  real_product(real_states_, scaled_.C, true, F_bar);
+  real_product(real_states_, scaled_.C_transposed, F_bar);
   flops += 8.0 * scaled_.C.size() * fields_;
   for (Index b = 0; b < transfer_.blocks(); ++b)
     transfer_.starts[b + 1] - transfer_.starts[b] == 1 ? pull_back_block<true>(b) : pull_back_block<false>(b);

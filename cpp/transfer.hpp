@@ -48,7 +48,7 @@ struct ScaledTransfer {
   const Transfer& transfer;
   double root;  // √(θ/2)
   Eigen::Matrix<Complex, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor> T, B;
-  RowMatrix C;                       // the real and imaginary parts of the columns, interleaved
+  RowMatrix C, C_transposed;         // the real and imaginary parts of the columns, interleaved
   Vector input_norms, output_norms;  // squared, for each block; of the outputs, the mean over its modes
 };
 
