@@ -54,8 +54,8 @@ list(TRANSFORM sources REPLACE "(.+)" "cpp/\\1.cpp")
 # Error-free sums and products break if the compiler fuses their operations.
 set_source_files_properties(cpp/compensated.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off
                                                            SKIP_PRECOMPILE_HEADERS ON)
-# Python.h has to come before any standard header.
-set_source_files_properties(cpp/bindings.cpp PROPERTIES SKIP_PRECOMPILE_HEADERS ON)
+# Python.h has to come before any standard header. The bindings do no arithmetic, and compile faster with -O1.
+set_source_files_properties(cpp/bindings.cpp PROPERTIES COMPILE_OPTIONS -O1 SKIP_PRECOMPILE_HEADERS ON)
 
 # One module for each instruction set. Each exports its entry point alone, so that no inline function built
 # for one set can stand in for another's.

@@ -1,6 +1,6 @@
 """The speed and memory of one rate and gradient. θ is half of the LQG loop's threshold."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -132,15 +132,27 @@ def beside_blas() -> None:
     system, threshold = loop("dense", 32)
     matrix = np.random.default_rng(0).normal(size=(200, 200))
 
-    def alternate(limit: int | None) -> None:
-        with threadpool_limits(limit, "blas"):
-            for _ in range(10):
-                scipy.linalg.lu_factor(matrix @ matrix)
-                qef.sensitivity(fresh(system), threshold / 2)
+    def alternate() -> None:
+        for _ in range(10):
+            scipy.linalg.lu_factor(matrix @ matrix)
+            qef.sensitivity(fresh(system), threshold / 2)
 
-    (free, _), (held, _) = race(partial(alternate, None), partial(alternate, 1), seconds=4)
-    row = 100 * free, 100 * held, verdict(held / free, 0.95)
-    table("Alternating with threaded BLAS", ("ms a round", "with BLAS on one thread", "ratio"), [row])
+    def limited(work: Callable[[], object], limit: int | None) -> None:
+        with threadpool_limits(limit, "blas"):
+            work()
+
+    def rows() -> Iterator[Sequence[object]]:
+        design = partial(qef.design, FAMILIES["dense"](32), 0.8 * threshold)
+        for name, work in (
+            ("the library's, in a design", design),
+            ("the caller's, between calls", alternate),
+        ):
+            (free, _), (held, _) = race(partial(limited, work, None), partial(limited, work, 1), seconds=6)
+            yield name, 1e3 * free, 1e3 * held, verdict(held / free, 0.95)
+
+    table(
+        "Alternating with threaded BLAS", ("factorisations", "ms", "with BLAS on one thread", "ratio"), rows()
+    )
 
 
 def memory(n: int) -> None:

@@ -10,6 +10,7 @@
 #include "compensated.hpp"
 #include "modal_form.hpp"
 #include "peaks.hpp"
+#include "series_batch.hpp"
 
 namespace py = pybind11;
 using namespace qef;
@@ -225,6 +226,7 @@ PYBIND11_MODULE(QEF_MODULE, module) {
   const py::capsule dgees = py::module_::import("scipy.linalg.cython_lapack").attr("__pyx_capi__")["dgees"];
   set_dgees(dgees.get_pointer());
   module.attr("lanes") = kLanes;
+  module.attr("single_order") = kSingleOrder;
   module.attr("openmp") = has_openmp();
   module.attr("compiler") = __VERSION__;
   module.attr("eigen") = py::make_tuple(EIGEN_WORLD_VERSION, EIGEN_MAJOR_VERSION, EIGEN_MINOR_VERSION);

@@ -26,10 +26,14 @@ Index real_schur(Matrix& S, Matrix& Q, bool sorted) {
   Int n = S.rows(), stable = 0, size = 64 * n, info = 0;
   std::vector<double> real(n), imag(n), work(size);
   std::vector<Int> flags(n);
-  Q.resize(n, n);
+  // Columns an odd number of cache lines apart spread a row over the cache's sets.
+  Int stride = (n + 7) / 8 * 8 | 8;
+  Matrix form(stride, n), basis(stride, n);
+  form.topRows(n) = S;
   const Select is_stable = [](double* re, double*) -> Int { return *re < 0; };
-  dgees(&vectors, &sort, is_stable, &n, S.data(), &n, &stable, real.data(), imag.data(), Q.data(), &n,
-        work.data(), &size, flags.data(), &info);
+  dgees(&vectors, &sort, is_stable, &n, form.data(), &stride, &stable, real.data(), imag.data(), basis.data(),
+        &stride, work.data(), &size, flags.data(), &info);
+  S = form.topRows(n), Q = basis.topRows(n);
   return info ? -1 : stable;
 }
 

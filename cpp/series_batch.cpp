@@ -4,12 +4,6 @@
 #include <utility>
 
 namespace qef {
-namespace {
-
-// From this order on, the nodes are taken one by one.
-constexpr Index kSingleOrder = 56;
-
-}  // namespace
 
 SeriesBatch::SeriesBatch(Index outputs, Index fields, double tolerance, double radius) {
   if (std::min(outputs, fields) < kSingleOrder) {

@@ -9,6 +9,9 @@
 
 namespace qef {
 
+// From this order, min(ν, m), the nodes are taken one by one.
+constexpr Index kSingleOrder = 56;
+
 class SeriesBatch {
  public:
   using Results = SeriesKernel<Lane>::Results;

@@ -5,6 +5,7 @@ from typing import Any
 from ._checks import Array, ComplexArray
 
 lanes: int
+single_order: int
 openmp: bool
 compiler: str
 eigen: tuple[int, int, int]

@@ -73,8 +73,9 @@ def require_memory(size: float, what: str) -> None:
 def evaluation_memory(states: int, fields: int, outputs: int, threads: int) -> float:
     """Return the bytes that a rate and its gradient take, whatever the number of nodes."""
     shared = 200 * states**2 + 120 * states * (fields + outputs)
-    entries = 22 * min(fields, outputs) ** 2 + 3 * fields * outputs + 3 * states * fields
-    return shared + threads * 16.0 * core.lanes * entries
+    order = min(fields, outputs)
+    series = 22 * order**2 * (1 if order >= core.single_order else core.lanes)
+    return shared + threads * 16.0 * (series + 3.2 * core.lanes * fields * (outputs + states))
 
 
 @functools.cache

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 from bench import accuracy, reference
 
 import literal
@@ -86,15 +87,46 @@ def test_kernels_agree_for_any_shape(shape, share):
         assert max(relative(getattr(other, name), getattr(spectral, name)) for name in "ABC") < 1e-9
 
 
-@pytest.mark.parametrize("shape", [(40, 130, 140), (40, 260, 120)])
+@pytest.mark.parametrize(
+    "shape", [(40, 130, 140), (40, 260, 120), (31, 54, 55), (67, 58, 61), (150, 118, 57)]
+)
 def test_orders_that_are_blocked_for_the_cache(shape):
     system = random_system(2, *shape)
-    theta, rule = 0.3 / np.linalg.norm(literal.spectra(system, 0.5)[1], 2) ** 2, ([0.5, 4.0, 9.0], [1, 1, 1])
+    theta, rule = 0.3 / np.linalg.norm(literal.spectra(system, 0.5)[1], 2) ** 2, ([0.5, 4.0, 9.0], [1, 2, -1])
     series, spectral = (
         qef.sensitivity(system, theta, rule=rule, kernel=name) for name in ("series", "spectral")
     )
     assert series.value == pytest.approx(spectral.value, rel=1e-11)
     assert max(relative(getattr(series, name), getattr(spectral, name)) for name in "ABC") < 1e-10
+    # Equal digits would mean that the series had passed every node on.
+    assert not np.array_equal(series.B, spectral.B)
+
+
+def test_a_large_system_as_the_paper_states_it():
+    system = random_system(3, 141, 70, 58)
+    theta = 0.3 / np.linalg.norm(literal.spectra(system, 0.5)[1], 2) ** 2
+    rule = np.linspace(0.1, 2, 11), np.linspace(1, 2, 11)
+    value, chi = literal.on_rule(system, theta, *rule)
+    found, n = qef.sensitivity(system, theta, rule=rule), len(system.A)
+    assert found.value == pytest.approx(value, rel=1e-10)
+    for block, expected in ((found.A, chi[:n, :n]), (found.B, chi[:n, n:]), (found.C, chi[n:, :n])):
+        assert relative(block, expected) < 1e-8
+
+
+def test_one_large_node_near_the_threshold_does_not_disturb_the_others():
+    system = random_system(4, 60, 60, 60)
+    theta, grid = 0.9999 * qef.risk_threshold(system), np.linspace(0, 3, 100)
+    near = max(grid, key=lambda node: literal.load(system, theta, node))
+    peak = scipy.optimize.minimize_scalar(
+        lambda node: -literal.load(system, theta, node), bounds=(near - 0.03, near + 0.03)
+    )
+    assert -peak.fun > 0.999
+    nodes = np.insert(grid[::10], 3, peak.x)
+    auto, spectral = (
+        qef.sensitivity(system, theta, rule=(nodes, np.ones(11)), kernel=name)
+        for name in ("auto", "spectral")
+    )
+    assert max(relative(getattr(auto, name), getattr(spectral, name)) for name in ("value", *"ABC")) < 1e-9
 
 
 @pytest.mark.parametrize("name", ["cascade", "singular_psi", "high_q_chain", "vacuum_cavity"])
