@@ -11,7 +11,18 @@ from threadpoolctl import threadpool_limits
 import qefcontrol as qef
 from qefcontrol._cost.integrand import Integrand
 
-from .measure import disagreement, figure, fresh, in_new_process, loop, phase_rule, race, table, verdict
+from .measure import (
+    disagreement,
+    figure,
+    fresh,
+    in_new_process,
+    loop,
+    paired_ratio,
+    phase_rule,
+    race,
+    table,
+    verdict,
+)
 from .numpy_peer import Modal
 from .plants import FAMILIES
 
@@ -91,6 +102,7 @@ def whole_call(sizes: Sequence[int]) -> None:
             (ours, found), (theirs, result) = race(
                 lambda system=system, theta=threshold / 2: qef.sensitivity(fresh(system), theta),
                 lambda s=system, theta=threshold / 2: Modal(s.A, s.B, s.C).adaptive(theta, 1e-9),
+                rounds=6,
             )
             ratio = verdict(theirs / ours, 100 if n <= 8 else 30 if n == 32 else None)
             yield family, n, found.nodes, 1e3 * ours, 1e3 * theirs, ratio, disagreement(found, *result)
@@ -119,10 +131,10 @@ def threads(sizes: Sequence[int]) -> None:
                     fresh(system) if whole else system, theta, rule=None if whole else rule, threads=count
                 )
 
-            (one, _), (two, _) = race(partial(call, 1, False), partial(call, 2, False))
-            (whole_one, _), (whole_two, _) = race(partial(call, 1, True), partial(call, 2, True), rounds=1)
-            target = 1.7 if n >= 16 else 0.95
-            yield family, n, verdict(one / two, target), verdict(whole_one / whole_two, target)
+            ratios = [
+                paired_ratio(partial(call, 1, whole), partial(call, 2, whole)) for whole in (False, True)
+            ]
+            yield family, n, *(verdict(ratio, 1.7 if n >= 16 else 0.95) for ratio in ratios)
 
     table("Two threads against one", ("plant", "n", "the same nodes", "the whole call"), rows())
 

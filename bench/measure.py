@@ -4,6 +4,7 @@ import functools
 import math
 import multiprocessing
 import time
+import timeit
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -27,6 +28,17 @@ def race(*runners: Callable[[], Any], seconds: float = 1.5, rounds: int = 2) -> 
                 result = runner()
                 best[k] = min(best[k][0], time.perf_counter() - start), result
     return best
+
+
+def paired_ratio(first: Callable[[], Any], second: Callable[[], Any], seconds: float = 4.0) -> float:
+    """Return the median ratio of two runners' times, over runs side by side.
+
+    Best times would favour one thread, which needs only one core to be undisturbed.
+    """
+    ratios, began = [], time.perf_counter()
+    while len(ratios) < 3 or time.perf_counter() - began < seconds:
+        ratios.append(timeit.timeit(first, number=1) / timeit.timeit(second, number=1))
+    return float(np.median(ratios))
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
