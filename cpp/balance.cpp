@@ -72,4 +72,19 @@ Vector balance(const Matrix& A, const Matrix& B, const Matrix& C, bool alternati
   return (ports(given) <= kFarLarger * ports(equalised)) != alternative ? given : equalised;
 }
 
+Vector grade(const Matrix& A, const Vector& scale) {
+  constexpr double kFarLarger = 16;
+  // A state's own rate is that of the shortest cycles through it, which no scaling changes.
+  Matrix relative = (scale.cwiseInverse().asDiagonal() * A * scale.asDiagonal()).cwiseAbs();
+  const Vector rates = relative.cwiseProduct(relative.transpose()).rowwise().maxCoeff().cwiseSqrt();
+  const double fastest = rates.maxCoeff();
+  if (!(fastest > 0)) return scale;
+  const Vector weights =
+      rates.unaryExpr([&](double rate) { return 1 / std::sqrt(rate > 0 ? rate : fastest); });
+  relative = weights.asDiagonal() * relative * weights.asDiagonal();
+  if (!(relative.maxCoeff() > kFarLarger && relative.maxCoeff() < 1e100)) return scale;
+  relative.diagonal().setOnes();
+  return scale.cwiseProduct(balance(relative));
+}
+
 }  // namespace qef

@@ -14,4 +14,8 @@ Vector balance(const Matrix& A);
 // for the other.
 Vector balance(const Matrix& A, const Matrix& B, const Matrix& C, bool alternative);
 
+// Beside fast states, the couplings of slow ones do not count in a norm, and can stay far above their rates.
+// Round-off then moves the slow poles. This corrects `scale` so that they are brought down too.
+Vector grade(const Matrix& A, const Vector& scale);
+
 }  // namespace qef

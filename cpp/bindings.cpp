@@ -77,6 +77,13 @@ void bind_factorisation(py::module_& module) {
       },
       Release());
   module.def(
+      "grade",
+      [](const Matrix& A, const Vector& scale) {
+        require(A.size() && A.rows() == A.cols() && scale.size() == A.rows(), "The scale does not fit A.");
+        return grade(A, scale);
+      },
+      Release());
+  module.def(
       "accurate_product",
       [](const Matrix& a, const Matrix& b) {
         require(a.cols() == b.rows(), "The factors do not fit together.");
@@ -102,11 +109,12 @@ void bind_factorisation(py::module_& module) {
       Release());
 
   py::class_<BalancedSystem>(module, "BalancedSystem", py::module_local())
-      .def(py::init([](const Matrix& A, const Matrix& B, const Matrix& C, bool alternative) {
+      .def(py::init([](const Matrix& A, const Matrix& B, const Matrix& C, const Vector& scale) {
         require_system(A, B, C);
+        require(scale.size() == A.rows(), "The scale does not fit A.");
         require(B.cols() % 2 == 0, "B must have an even number of columns.");
         const py::gil_scoped_release release;
-        return BalancedSystem(A, B, C, alternative);
+        return BalancedSystem(A, B, C, scale);
       }))
       .def_property_readonly("scale", [](const BalancedSystem& system) -> Vector { return system.scale; });
 
@@ -117,6 +125,11 @@ void bind_factorisation(py::module_& module) {
       }))
       .def_property_readonly("transfer", &ModalForm::transfer)
       .def_property_readonly("poles", &ModalForm::poles)
+      .def_property_readonly("decoupled",
+                             [](const ModalForm& form) {
+                               return form.transfer().blocks() == form.transfer().modes() &&
+                                      form.transfer().leftover < 1e-8;
+                             })
       .def_property_readonly("unstable_pole", &ModalForm::unstable_pole)
       .def_property_readonly("V", &ModalForm::V)
       .def_property_readonly("W", &ModalForm::W)

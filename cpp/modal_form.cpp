@@ -234,10 +234,14 @@ ModalForm::Energy ModalForm::energy() const {
   for (Index b = 0; b < transfer_.blocks(); ++b) {
     const Index j = transfer_.starts[b], order = end_[j] - j;
     const double width = form_.T.diagonal().segment(j, order).real().cwiseAbs().minCoeff();
-    const double term = multiplicity(j) * C_.middleCols(j, order).squaredNorm() / order *
-                        std::abs(P.diagonal().segment(j, order).real().sum());
+    const double state = P.diagonal().segment(j, order).real().cwiseAbs().sum();
+    const double term = multiplicity(j) * C_.middleCols(j, order).squaredNorm() / order * state;
+    // The squared norm of a block's resolvent is far above 1 / width² if the block is far from normal.
+    const double input = B_.middleRows(j, order).squaredNorm();
+    const double excess = input > 0 ? std::max(1.0, 2 * width * state / input) : 1;
     energy.terms += term;
-    energy.noise += term * (1 + square(transfer_.spread[b] / width)) * square(kEpsilon + transfer_.leftover);
+    energy.noise +=
+        term * (1 + excess * square(transfer_.spread[b] / width)) * square(kEpsilon + transfer_.leftover);
   }
   return energy;
 }

@@ -46,8 +46,8 @@ Matrix scaled(const Matrix& A, const Vector& scale) {
 void set_dgees(void* address) { dgees = reinterpret_cast<Dgees>(address); }
 
 BalancedSystem::BalancedSystem(const Matrix& given_A, const Matrix& given_B, const Matrix& given_C,
-                               bool alternative)
-    : scale(balance(given_A, given_B, given_C, alternative)),
+                               const Vector& scaling)
+    : scale(scaling),
       A(scaled(given_A, scale)),
       B(scale.cwiseInverse().asDiagonal() * given_B),
       C(given_C * scale.asDiagonal()),

@@ -11,9 +11,9 @@ namespace qef {
 // Must be called once, before any Schur form, with the address of LAPACK's dgees.
 void set_dgees(void* address);
 
-// A system in its balanced state, x = diag(scale) x̃, with A = Q S Qᵀ. `alternative` is that of `balance`.
+// A system in its balanced state, x = diag(scale) x̃, with A = Q S Qᵀ.
 struct BalancedSystem {
-  BalancedSystem(const Matrix& given_A, const Matrix& given_B, const Matrix& given_C, bool alternative);
+  BalancedSystem(const Matrix& given_A, const Matrix& given_B, const Matrix& given_C, const Vector& scaling);
 
   Vector scale;
   Matrix A, B, C, S, Q;

@@ -69,6 +69,12 @@ def test_theorem_1_as_the_paper_states_it(kernel):
         assert relative(block, expected) < 1e-8
 
 
+def test_a_rule_that_misses_the_peak_is_refused_above_a_known_threshold():
+    system = qef.System.classical([[-0.005, 1], [-1, -0.005]], np.eye(2), np.eye(2))
+    with pytest.raises(qef.InadmissibleError):
+        qef.growth_rate(system, 10 * qef.risk_threshold(system), rule=([0.5, 2.0], [1.0, 1.0]))
+
+
 def test_the_rate_as_the_paper_states_it():
     system = random_system(0, 4, 4, 2)
     theta = 0.7 * qef.risk_threshold(system)

@@ -42,12 +42,13 @@ def growth_rate(
         threads: The most threads to use. By default all that OpenMP offers, or one in each task of an executor.
         kernel: "series", "spectral" or "block". "auto" takes the series at each node where it is accurate.
         rule: Nodes λ ≥ 0 and weights for ∫₀^∞ dλ, to be used in place of the adaptive rule. No error is then
-            estimated, and admissibility is checked between the nodes only if a node comes near its limit.
+            estimated, and admissibility is checked between the nodes only if a node comes near its limit or
+            `risk_threshold` has been called on this system. Otherwise see that the result's `load` is below one.
         executor: A `concurrent.futures` executor over which to spread the nodes.
 
     Raises:
         UnstableError: If A is not Hurwitz.
-        InadmissibleError: If θ is not below `risk_threshold(system)`.
+        InadmissibleError: If θ is not below `risk_threshold(system)`; but see `rule`.
 
     Example:
         >>> rate = qef.growth_rate(qef.System.classical(-1, 1, 1), 0.75)
@@ -223,7 +224,7 @@ def _on_rule(resolvent: Resolvent, integrand: Integrand, want: Want, nodes: Arra
         if "threshold" in resolvent.memo
         else resolvent.memo.get("admits", 0)
     )
-    if total.near_limit and integrand.theta > known:
+    if (total.near_limit or "threshold" in resolvent.memo) and integrand.theta > known:
         coarse = Integrand(integrand.transfer, integrand.theta, 1e-2, integrand.threads)
         if integrate(resolvent, coarse, Want.RATE) is None:
             return None

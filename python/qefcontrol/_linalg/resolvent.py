@@ -19,6 +19,8 @@ _LIMITS = 1e5, 1e3, 30.0, 2.0
 # A pole needs no nodes of its own where the Blaschke product of the others is this small.
 _COVER = 0.3
 _RANGE = 1e220
+# Only a factorisation this accurate overrules one that found an unstable pole.
+_OVERRULE = 1e-6
 
 
 def describe_mode(pole: complex) -> str:
@@ -48,19 +50,25 @@ class Resolvent:
         if states > 200 or B.size + C.size > 40_000:
             size = evaluation_memory(states, B.shape[1], len(C), 1)
             require_memory(size, f"A system of {states} states, {B.shape[1]} fields and {len(C)} outputs")
-        best = None
+        best, unstable = None, None
         with serial_blas(states):
             for balanced, form in _factorisations(A, B, C, tolerance, largest_limit):
                 if (pole := form.unstable_pole) is not None:
-                    if best is None:
+                    # A pole of its own is refined and certain. One in a block can be round-off in a poor scaling.
+                    if best is None and form.decoupled:
                         raise _unstable(pole)
+                    unstable = pole
                     continue
                 energy, variance, terms = form.energy()
+                if unstable is not None and not variance <= _OVERRULE**2 * energy:
+                    continue
                 if best is None or variance < best[0]:
                     best = variance, energy, terms, balanced, form
                 if variance <= tolerance**2 * energy:
                     break
-        assert best is not None
+        if best is None:
+            assert unstable is not None
+            raise _unstable(unstable)
         variance, energy, terms, balanced, self.form = best
         self.scale, self.poles, self.transfer = balanced.scale, self.form.poles, self.form.transfer
         self.peak = terms / -float(self.poles.real.max())
@@ -147,16 +155,26 @@ def _factorisations(
 ) -> Iterator[tuple[core.BalancedSystem, core.ModalForm]]:
     """Yield the usual factorisation, and then those that suit a system for which it has much round-off."""
     limits = _LIMITS if _LIMITS[0] * EPSILON <= tolerance else (*_LIMITS[1:], _LIMITS[0])
-    for alternative in (False, True):
+    for k, scale in enumerate(_scalings(A, B, C)):
         try:
-            balanced = core.BalancedSystem(A, B, C, alternative)
+            balanced = core.BalancedSystem(A, B, C, scale)
         except ValueError as error:
-            if alternative:
-                return
+            if k:
+                continue
             raise ModelError(str(error)) from None
         for limit in limits:
             if limit <= largest_limit:
-                yield balanced, core.ModalForm(balanced, limit)
+                yield balanced, (form := core.ModalForm(balanced, limit))
+                if form.unstable_pole is not None:
+                    break
+
+
+def _scalings(A: Array, B: Array, C: Array) -> Iterator[Array]:
+    """Yield both balancings of the state, each followed by its correction for stiffness if it needs one."""
+    for alternative in (False, True):
+        yield (scale := core.balance_system(A, B, C, alternative))
+        if not np.array_equal(graded := core.grade(A, scale), scale):
+            yield graded
 
 
 def _unstable(pole: complex) -> UnstableError:

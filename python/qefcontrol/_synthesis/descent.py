@@ -40,7 +40,8 @@ def descend(
     natural = metric(point.gradient)
     while True:
         step = directions.step(point.gradient, natural)
-        squared_residual = max(0.0, float(point.gradient.dot(natural))) / (2 * point.value)
+        # A negative value is round-off in the metric, and shows no more than that the fall is below its size.
+        squared_residual = abs(float(point.gradient.dot(natural))) / (2 * point.value)
         predicted = max(squared_residual, float(point.gradient.dot(step)) / (2 * point.value))
         converged = predicted <= (rtol if stuck else tolerance) and fall <= 3 * rtol
         yield State(point, math.sqrt(squared_residual), converged)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import EPSILON, Array
 from .._cost.threshold import highest_peak, largest_gain
 from .._errors import UnstableError
 from .._linalg.resolvent import Resolvent
@@ -24,7 +24,10 @@ from .objective import Objective, Point
 # A state that is hardly driven, or hardly seen, has almost no curvature, and the quadratic model would send it far
 # beyond its range. This share of the plant's own Gramians holds it back.
 _DAMPING = 1e-3
-_RIDGE = 1e-13
+# States that move almost alike, as those of a fast actuator do, make both Gramians nearly singular, and round-off in
+# the Kronecker products can then exceed the step. The first of these ridges that keeps it small is taken.
+_RIDGES = 1e-13, 1e-10, 1e-8, 1e-6
+_ROUND_OFF = 1e-2
 
 
 class Embedding(NamedTuple):
@@ -41,6 +44,49 @@ def regressed_embedding(point: Point, n: int) -> Embedding:
     return Embedding(left, P[:n, n:] @ core.ridge_inverse(P[n:, n:], 1e-8))
 
 
+class _Side:
+    """The controller's Gramians of controllability or, if `dual`, of observability."""
+
+    def __init__(
+        self,
+        resolvent: Resolvent,
+        disturbance: Array | None,
+        embedding: Embedding | None,
+        port: Array,
+        through: Array,
+        dual: bool,
+    ) -> None:
+        n, sign = port.shape[1], -1 if dual else 1
+        modal = resolvent.form.modal_gramian(dual)
+        # Integrated once more, each mode's Gramian is divided by its decay rate: the curvature in a₀ needs that.
+        gramian, slow = (resolvent.from_modal(X, dual) for X in (modal, resolvent.form.lyapunov(modal, dual)))
+        floor, slow_floor = _DAMPING * gramian[:n, :n], _DAMPING * slow[:n, :n]
+        prior = floor
+        if embedding is not None:
+            into, back = (embedding.right.T, embedding.left.T) if dual else embedding
+            floor, slow_floor = into @ floor @ into.T, into @ slow_floor @ into.T
+            prior = back @ floor
+        self._gramian, self._slow = gramian[n:, n:] + floor, slow[n:, n:] + slow_floor
+        self._cross, self._port = prior + sign * gramian[:n, n:], port
+        self._direct: Array | float = 0.0
+        if disturbance is not None:
+            self._port, self._direct = (
+                port + through @ disturbance[:, :n],
+                sign * through @ disturbance[:, n:],
+            )
+
+    def inverses(self, ridge: float) -> tuple[Array, Array, Array]:
+        """Return the inverses of the Gramian and of the slow one, and the port as the controller's state sees it."""
+        inverse = core.ridge_inverse(self._gramian, ridge)
+        seen = self._port.dot(self._cross.dot(inverse)) + self._direct
+        return inverse, core.ridge_inverse(self._slow, ridge), seen
+
+
+def _size(left: Array, a: Array, right: Array) -> float:
+    """Return the size of the terms of Tr(aᵀ left a right), for positive definite factors."""
+    return float(left.diagonal().dot(a * a).dot(right.diagonal()))
+
+
 class Metric:
     """Turns gradients into steps, with the curvature at one point. If `tilted`, that of the worst case."""
 
@@ -48,31 +94,17 @@ class Metric:
         self._objective, self._value = objective, point.value
         E, K = objective.problem.plant.E, objective.problem.K
         C, D = objective.measurement(point.x)
-        n = len(E)
-        worst = _worst_case(objective, point) if tilted else None
-        sides = []
-        for dual, port, through in ((False, C, D), (True, E.T, K.T)):
-            resolvent, disturbance = worst[dual] if worst else (point.resolvent, None)
-            modal = resolvent.form.modal_gramian(dual)
-            # Integrated once more, each mode's Gramian is divided by its decay rate: the curvature in a₀ needs that.
-            gramian, slow = (
-                resolvent.from_modal(X, dual) for X in (modal, resolvent.form.lyapunov(modal, dual))
-            )
-            floor, slow_floor = _DAMPING * gramian[:n, :n], _DAMPING * slow[:n, :n]
-            prior = floor
-            if embedding is not None:
-                into, back = (embedding.right.T, embedding.left.T) if dual else embedding
-                floor, slow_floor = into @ floor @ into.T, into @ slow_floor @ into.T
-                prior = back @ floor
-            inverse = core.ridge_inverse(gramian[n:, n:] + floor, _RIDGE)
-            sign = -1 if dual else 1
-            regression = (prior + sign * gramian[:n, n:]).dot(inverse)
-            seen = port.dot(regression)
-            if disturbance is not None:
-                seen += through @ (disturbance[:, :n] @ regression + sign * disturbance[:, n:])
-            slow_inverse = core.ridge_inverse(slow[n:, n:] + slow_floor, _RIDGE)
-            sides.append((inverse, slow_inverse, seen, core.ridge_inverse(through.dot(through.T), 1e-10)))
-        (self._P, self._slow_P, self._C, self._noise), (self._Q, self._slow_Q, self._E, self._effort) = sides
+        loops = (_worst_case(objective, point) if tilted else None) or [(point.resolvent, None)] * 2
+        sides = _Side(*loops[0], embedding, C, D, False), _Side(*loops[1], embedding, E.T, K.T, True)
+        a = objective.gains(point.gradient).a
+        for ridge in _RIDGES:
+            self._P, self._slow_P, self._C = sides[0].inverses(ridge)
+            self._Q, self._slow_Q, self._E = sides[1].inverses(ridge)
+            pairs = (self._slow_Q, self._P), (self._Q, self._slow_P)
+            form = sum(np.vdot(left.dot(a), a.dot(right)) for left, right in pairs)
+            if EPSILON * sum(_size(left, a, right) for left, right in pairs) <= _ROUND_OFF * form:
+                break
+        self._noise, self._effort = (core.ridge_inverse(M.dot(M.T), 1e-10) for M in (D, K.T))
 
     def __call__(self, gradient: Array) -> Array:
         objective = self._objective
