@@ -121,7 +121,7 @@ class Metric:
         return objective.pack(a, b, c, angles)
 
 
-def _worst_case(objective: Objective, point: Point) -> list[tuple[Resolvent, Array]] | None:
+def _worst_case(objective: Objective, point: Point) -> list[tuple[Resolvent, Array | None]] | None:
     """Return the loop under the worst disturbance, and that disturbance's gain, and the same for the dual loop.
 
     The disturbance is the classical one at the θ that gives the classical cost this loop's load.
@@ -130,7 +130,7 @@ def _worst_case(objective: Objective, point: Point) -> list[tuple[Resolvent, Arr
     load = min(highest_peak(loop, objective.theta, threads).load, 1 - 1e-6)
     root = math.sqrt(load / largest_gain(loop, threads))
     A, B, C = objective.loop(point.x)
-    sides = []
+    sides: list[tuple[Resolvent, Array | None]] = []
     for dual in (False, True):
         drift, inputs, outputs = (A.T, root * C.T, B.T) if dual else (A, root * B, C)
         if (X := Riccati(drift, inputs, -np.ones(inputs.shape[1]), outputs).estimate()) is None:
