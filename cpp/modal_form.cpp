@@ -136,6 +136,16 @@ void ModalForm::set_ports(const Matrix& B, const Matrix& C, const CMatrix& corre
   B_.resize(n, m);
   B_.topRows(kept) =
       first + solve(accurate_product(left, right) - real_part_of_product(correction, weighted));
+
+  // The modes that are their own mirror image must also add up to a real matrix. F does not see an imaginary
+  // part, but the gradient does.
+  const Index paired = form_.paired, own = kept - paired;
+  if (own == 0) return;
+  const Complex i(0, 1);
+  const Matrix turned = stack_conjugate(i * first.bottomRows(own));
+  const Matrix missing = accurate_product(split(form_.V.middleCols(paired, own)), turned) +
+                         real_times(split(correction.rightCols(own)), turned);
+  B_.middleRows(paired, own) += i * solve(missing).bottomRows(own);
 }
 
 // Adds the diagonal blocks of E to T. A block is triangularised again about its centre frequency, so that the

@@ -3,6 +3,7 @@
 import mpmath
 import numpy as np
 import pytest
+from bench import reference
 
 import qefcontrol as qef
 
@@ -52,6 +53,22 @@ def test_a_loop_seen_through_its_fast_states(lag, decades):
     units = 2.0 ** np.round(np.random.default_rng(0).uniform(-3.3, 3.3, (len(A), 1)) * decades)
     system = qef.System.classical(A * units / units.T, B * units, C / units.T)
     assert qef.lqg_cost(system) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.skipif(not reference.AVAILABLE, reason="needs a long double")
+@pytest.mark.parametrize("seed", range(4))
+def test_the_error_of_the_gradient_in_a_basis_that_mixes_fast_and_slow(seed):
+    problem = oscillator(bandwidth=5, delay=1e-7)
+    controller, E = qef.lqg(problem), problem.plant.E
+    A, B, C = problem.close(controller).A, np.vstack([E, 0 * E]), np.hstack([0 * controller.c, controller.c])
+    rng = np.random.default_rng(seed)
+    Q = np.linalg.qr(rng.normal(size=A.shape))[0]
+    system = qef.System.classical(Q @ A @ Q.T, Q @ B, C @ Q.T)
+    theta, step = 0.5 * qef.risk_threshold(system), rng.normal(size=A.shape)
+    found = qef.sensitivity(system, theta)
+    truth = reference.integrate((system.A, system.B, system.C), theta, (step, 0 * system.B, 0 * system.C))
+    allowed = found.A_error * np.linalg.norm(step) + truth.errors[1]
+    assert abs(np.vdot(found.A, step) - truth.derivative) <= allowed
 
 
 def test_an_unstable_loop_is_still_refused():
