@@ -9,7 +9,7 @@
 namespace qef {
 
 constexpr int kMaxDegree = 72;
-// EntryOf<L> k multiplies Kᵏ; entry 0 is not used. The scheme rounds the degree up, hence the spare entries.
+// Entry k multiplies Kᵏ; entry 0 is not used. The scheme rounds the degree up, hence the spare entries.
 using Coefficients = std::array<double, kMaxDegree + 16>;
 
 // K is self-adjoint in a metric Σ = diag(I, −I), and has real eigenvalues. Each matrix M is stored as the

@@ -25,6 +25,11 @@ def oscillator(**lag):
     return model.problem(b.dag() * b, control_weight=0.3)
 
 
+def loop_at_the_actuator(problem):
+    controller, E = qef.lqg(problem), problem.plant.E
+    return problem.close(controller).A, np.vstack([E, 0 * E]), np.hstack([0 * controller.c, controller.c])
+
+
 @pytest.mark.parametrize("lag", LAGS[:2], ids=str)
 def test_a_negligible_lag_leaves_the_optimum(lag):
     for theta in np.linspace(0.05, 0.3, 11):
@@ -42,9 +47,7 @@ def test_a_negligible_lag_leaves_the_margins(lag):
 @pytest.mark.parametrize("lag", [{"bandwidth": 10, "delay": 1e-4}, *LAGS], ids=str)
 @pytest.mark.parametrize("decades", [0, 6])
 def test_a_loop_seen_through_its_fast_states(lag, decades):
-    problem = oscillator(**lag)
-    controller, E = qef.lqg(problem), problem.plant.E
-    A, B, C = problem.close(controller).A, np.vstack([E, 0 * E]), np.hstack([0 * controller.c, controller.c])
+    A, B, C = loop_at_the_actuator(oscillator(**lag))
     with mpmath.workdps(80):
         poles, V = mpmath.eig(mpmath.matrix(A.tolist()))
         inputs, outputs = mpmath.inverse(V) * mpmath.matrix(B.tolist()), mpmath.matrix(C.tolist()) * V
@@ -58,9 +61,7 @@ def test_a_loop_seen_through_its_fast_states(lag, decades):
 @pytest.mark.skipif(not reference.AVAILABLE, reason="needs a long double")
 @pytest.mark.parametrize("seed", range(4))
 def test_the_error_of_the_gradient_in_a_basis_that_mixes_fast_and_slow(seed):
-    problem = oscillator(bandwidth=5, delay=1e-7)
-    controller, E = qef.lqg(problem), problem.plant.E
-    A, B, C = problem.close(controller).A, np.vstack([E, 0 * E]), np.hstack([0 * controller.c, controller.c])
+    A, B, C = loop_at_the_actuator(oscillator(bandwidth=5, delay=1e-7))
     rng = np.random.default_rng(seed)
     Q = np.linalg.qr(rng.normal(size=A.shape))[0]
     system = qef.System.classical(Q @ A @ Q.T, Q @ B, C @ Q.T)
