@@ -46,14 +46,10 @@ if(QEF_OPENMP)
   find_package(OpenMP COMPONENTS CXX)
 endif()
 
-set(sources
-    balance bindings block_kernel compensated decouple dense lane_algebra lane_product modal_form node_sum packed_product
-    parallel peaks phase power_series real_products schur series_batch series_kernel single_product spectral_kernel
-    transfer)
-list(TRANSFORM sources REPLACE "(.+)" "cpp/\\1.cpp")
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS cpp/*.cpp)
 # Error-free sums and products break if the compiler fuses their operations.
-set_source_files_properties(cpp/compensated.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off
-                                                           SKIP_PRECOMPILE_HEADERS ON)
+set_source_files_properties(cpp/simd/compensated.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off
+                                                                SKIP_PRECOMPILE_HEADERS ON)
 # Python.h has to come before any standard header. The bindings do no arithmetic, and compile faster with -O1.
 set_source_files_properties(cpp/bindings.cpp PROPERTIES COMPILE_OPTIONS -O1 SKIP_PRECOMPILE_HEADERS ON)
 
@@ -63,6 +59,7 @@ function(add_core name)
   set(target _core_${name})
   Python_add_library(${target} MODULE WITH_SOABI ${sources})
   target_link_libraries(${target} PRIVATE pybind11::headers Eigen3::Eigen)
+  target_include_directories(${target} PRIVATE cpp)
   target_precompile_headers(${target} PRIVATE <Eigen/Core>)
   target_compile_definitions(${target} PRIVATE QEF_MODULE=${target} EIGEN_DONT_PARALLELIZE EIGEN_MPL2_ONLY)
   target_compile_options(${target} PRIVATE -fno-math-errno ${ARGN})

@@ -6,11 +6,11 @@
 
 #include <algorithm>
 
-#include "balance.hpp"
-#include "compensated.hpp"
-#include "modal_form.hpp"
-#include "peaks.hpp"
-#include "series_batch.hpp"
+#include "factor/balance.hpp"
+#include "factor/modal_form.hpp"
+#include "frequency/peaks.hpp"
+#include "kernel/series_batch.hpp"
+#include "simd/compensated.hpp"
 
 namespace py = pybind11;
 using namespace qef;

@@ -1,0 +1,105 @@
+#include "base/dense.hpp"
+
+#include <Eigen/Cholesky>
+#include <Eigen/Eigenvalues>
+#include <Eigen/LU>
+#include <Eigen/QR>
+#include <algorithm>
+#include <stdexcept>
+
+namespace qef {
+
+Matrix real_times(const Matrix& a, const Matrix& b) { return a * b; }
+
+Matrix split(const CView& a) {
+  Matrix parts(a.rows(), 2 * a.cols());
+  parts.leftCols(a.cols()) = a.real();
+  parts.rightCols(a.cols()) = a.imag();
+  return parts;
+}
+
+CMatrix join(const Matrix& parts) {
+  CMatrix a(parts.rows(), parts.cols() / 2);
+  a.real() = parts.leftCols(a.cols());
+  a.imag() = parts.rightCols(a.cols());
+  return a;
+}
+
+CMatrix times(const CView& a, const CView& b) {
+  if (std::min({a.rows(), a.cols(), b.cols()}) < 12) return a * b;
+  // Eigen's real product has twice the flop rate of its complex one.
+  const Index rows = a.rows(), cols = b.cols();
+  Matrix stacked(2 * rows, a.cols());
+  stacked.topRows(rows) = a.real();
+  stacked.bottomRows(rows) = a.imag();
+  const Matrix parts = real_times(stacked, split(b));
+  CMatrix product(rows, cols);
+  product.real() = parts.topLeftCorner(rows, cols) - parts.bottomRightCorner(rows, cols);
+  product.imag() = parts.topRightCorner(rows, cols) + parts.bottomLeftCorner(rows, cols);
+  return product;
+}
+
+CMatrix times_adjoint(const CView& a, const CView& b) { return times(a, CMatrix(b.adjoint())); }
+CMatrix adjoint_times(const CView& a, const CView& b) { return times(CMatrix(a.adjoint()), b); }
+
+CMatrix inverse(const CMatrix& a) { return a.partialPivLu().inverse(); }
+
+Matrix real_solve(const Matrix& a, const Matrix& b) { return a.partialPivLu().solve(b); }
+
+Matrix ridge_inverse(const Matrix& a, double ridge) {
+  const Vector scale = a.diagonal().unaryExpr([](double d) { return d > 0 ? 1 / std::sqrt(d) : 0.0; });
+  const Matrix scaled = scale.asDiagonal() * a * scale.asDiagonal(),
+               identity = Matrix::Identity(a.rows(), a.cols());
+  for (ridge = std::max(ridge, kEpsilon);; ridge *= 100) {
+    const Eigen::LLT<Matrix> factor(scaled + ridge * identity);
+    if (factor.info() == Eigen::Success || ridge > 1e100)
+      return scale.asDiagonal() * factor.solve(identity) * scale.asDiagonal();
+  }
+}
+
+Decomposition schur(const CMatrix& a) {
+  const Eigen::ComplexSchur<CMatrix> solver(a);
+  if (solver.info() != Eigen::Success) throw std::runtime_error("A Schur decomposition did not converge.");
+  return {solver.matrixU(), solver.matrixT().triangularView<Eigen::Upper>()};
+}
+
+Decomposition thin_qr(const CMatrix& a) {
+  const Eigen::HouseholderQR<CMatrix> solver(a);
+  CMatrix unitary = CMatrix::Identity(a.rows(), a.cols());
+  unitary.applyOnTheLeft(solver.householderQ());
+  return {unitary, solver.matrixQR().topRows(a.cols()).triangularView<Eigen::Upper>()};
+}
+
+namespace {
+Eigen::SelfAdjointEigenSolver<CMatrix> solve_hermitian(const CMatrix& a, int options) {
+  Eigen::SelfAdjointEigenSolver<CMatrix> solver(a, options);
+  if (solver.info() != Eigen::Success) throw std::runtime_error("An eigendecomposition did not converge.");
+  return solver;
+}
+}  // namespace
+
+Eigensystem hermitian_eigensystem(const CMatrix& a) {
+  const auto solver = solve_hermitian(a, Eigen::ComputeEigenvectors);
+  return {solver.eigenvalues(), solver.eigenvectors()};
+}
+
+Vector hermitian_eigenvalues(const CMatrix& a) {
+  return solve_hermitian(a, Eigen::EigenvaluesOnly).eigenvalues();
+}
+
+std::optional<PositiveDefinite> factor_positive(const CMatrix& a, const Vector& excess) {
+  const Eigen::LLT<CMatrix> solver(a);
+  if (solver.info() != Eigen::Success) return std::nullopt;
+  const CMatrix& factor = solver.matrixLLT();
+  double logarithm = 0;
+  for (Index j = 0; j < a.rows(); ++j) {
+    const double pivot_excess = excess[j] - factor.row(j).head(j).squaredNorm();
+    logarithm += pivot_excess > -0.5 ? std::log1p(pivot_excess) : 2 * std::log(factor(j, j).real());
+  }
+  if (!std::isfinite(logarithm)) return std::nullopt;
+  CMatrix root = CMatrix::Identity(a.rows(), a.cols());
+  factor.triangularView<Eigen::Lower>().solveInPlace(root);
+  return PositiveDefinite{logarithm, adjoint_times(root, root)};
+}
+
+}  // namespace qef

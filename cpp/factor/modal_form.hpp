@@ -1,0 +1,66 @@
+// The one factorisation of a system, from which its transfer function, Gramians and gradient follow.
+//
+// A Schur form knows each pole to ε ‖A‖, which is 1e-7 of the width of a line with Q = 1e9. Newton steps on a
+// residual in twice the working precision bring each width, and each residue, to its own relative accuracy.
+#pragma once
+
+#include "factor/decouple.hpp"
+#include "factor/schur.hpp"
+#include "frequency/transfer.hpp"
+
+namespace qef {
+
+class ModalForm {
+ public:
+  // `limit` is that of `decouple`. All results are in the balanced state.
+  ModalForm(const BalancedSystem& system, double limit);
+
+  const Transfer& transfer() const { return transfer_; }
+  CVector poles() const { return form_.T.diagonal(); }
+  // The fastest-growing pole that is unstable, or that rounding the entries of A could make so.
+  std::optional<Complex> unstable_pole() const { return unstable_pole_; }
+
+  // A = V T W with W = V⁻¹; the modal input and output matrices are W B and C V.
+  const CMatrix& V() const { return form_.V; }
+  const CMatrix& W() const { return W_; }
+  const CMatrix& inputs() const { return B_; }
+  const CMatrix& outputs() const { return C_; }
+
+  // Solves T X + X T* + R = 0 or, if `dual`, T* X + X T + R = 0.
+  CMatrix lyapunov(CMatrix R, bool dual) const;
+
+  // The controllability or, if `dual`, the observability Gramian, in the modal basis.
+  CMatrix modal_gramian(bool dual) const;
+  // A Gramian in the balanced state.
+  Matrix from_modal(const CMatrix& X, bool dual) const;
+
+  // Squared H₂ norms: of F, of the round-off in F, and summed over the modal terms of F, which may cancel.
+  struct Energy {
+    double total, noise, terms;
+  };
+  Energy energy() const;
+
+  struct Gradient {
+    Matrix A, B, C;
+    double noise_A, noise_B, noise_C;  // the round-off that leaving the modal basis adds to each
+  };
+  // The gradient in A, B and C that belongs to a sum of adjoints, laid out as a TransferAdjoint.
+  Gradient gradient(CVector adjoint) const;
+
+ private:
+  CMatrix residual(const Matrix& A) const;
+  void set_ports(const Matrix& B, const Matrix& C, const CMatrix& correction);
+  void settle_blocks(const CMatrix& E);
+  void solve_between_blocks(CMatrix& X) const;
+  Complex gap(Index i, Index j) const;
+  double multiplicity(Index mode) const { return mode < form_.paired ? 2 : 1; }
+
+  BlockForm form_;
+  std::vector<Index> begin_, end_;  // the block of each mode
+  CMatrix W_, B_, C_;
+  Vector detuning_;
+  std::optional<Complex> unstable_pole_;
+  Transfer transfer_;
+};
+
+}  // namespace qef

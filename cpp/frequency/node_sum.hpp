@@ -1,0 +1,54 @@
+// The parallel sum of the integrand, and of its adjoint, over quadrature nodes.
+#pragma once
+
+#include "base/parallel.hpp"
+#include "frequency/transfer.hpp"
+
+namespace qef {
+
+// Each row is a node: the anchor and the offset of its frequency, and its weight.
+using Nodes = Eigen::Matrix<double, Eigen::Dynamic, 3, Eigen::RowMajor>;
+using NodesView = Eigen::Ref<const Nodes>;
+
+enum class Kernel { kAuto, kSeries, kSpectral, kBlock };
+
+struct NodeSum {
+  bool admissible = true;  // if not, the rest is undefined
+  Vector values;           // −ln det Δ at each node
+  double value = 0;        // their weighted sum
+  double value_noise = 0;
+  // Σ |weight| ‖F̄‖ ‖F‖, and the same with the error of F̄ in place of F̄.
+  double adjoint_size = 0, adjoint_noise = 0;
+  CVector adjoint;      // laid out as a TransferAdjoint
+  double flops = 0;     // in the matrix products of the series kernel and of the transfer function
+  long near_limit = 0;  // the nodes where the load may be above 5/6
+};
+
+// `tolerance` bounds the relative truncation error of the series kernel.
+NodeSum sum_nodes(const Transfer& transfer, double theta, const NodesView& nodes, Kernel kernel,
+                  bool with_adjoint, double tolerance, const Execution& execution);
+
+// Row k holds F(iλ) at node k, row by row, in the field basis of the kernels.
+using Responses = Eigen::Matrix<Complex, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
+Responses responses(const Transfer& transfer, const NodesView& nodes, const Execution& execution);
+
+// Calls work(first, count) after the response has been evaluated at the nodes from `first` on. Lanes
+// beyond `count` repeat the last node. Batches are dealt to the members in turn, so results are reproducible.
+template <class Work>
+void for_each_batch(Member& member, Response& response, const NodesView& nodes, Work work) {
+  const Index stride = Index{kLanes} * member.size();
+  for (Index first = kLanes * member.index(); first < nodes.rows() && member.proceed(); first += stride) {
+    const int count = static_cast<int>(std::min<Index>(kLanes, nodes.rows() - first));
+    Frequency frequencies[kLanes];
+    for (int l = 0; l < kLanes; ++l) {
+      const Index node = first + std::min(l, count - 1);
+      frequencies[l] = {nodes(node, 0), nodes(node, 1)};
+    }
+    response.evaluate(frequencies);
+    work(first, count);
+  }
+}
+
+inline long batch_count(const NodesView& nodes) { return (nodes.rows() + kLanes - 1) / kLanes; }
+
+}  // namespace qef

@@ -1,0 +1,42 @@
+// The phase of a set of poles, p(λ) = Σ arctan((λ − ω)/γ) + arctan((λ + ω)/γ), and its inverse.
+//
+// Nodes equally spaced in p, with weights Δp / p′, are the rational Gauss rule of the poles' Blaschke
+// product. Positions are phases in units of π: they run from 0 at λ = 0 to the number of poles at λ = ∞.
+#pragma once
+
+#include "frequency/node_sum.hpp"
+
+namespace qef {
+
+class Phase {
+ public:
+  // Each pole −γ + iω stands for itself and its conjugate.
+  explicit Phase(const CVector& poles);
+
+  // A subset of `poles` whose Blaschke product is at most `level` in modulus at the mirror image of each.
+  static CVector cover(const CVector& poles, double level);
+
+  Index size() const { return decay_.size(); }
+  const CVector& poles() const { return poles_; }
+
+  // The node at a position, which is reflected at the two ends, with the weight dλ / d(position).
+  Eigen::RowVector3d node(double position) const;
+  // The nodes at first, first + step, … up to the end, with weights for ∫ dλ / 2π by the trapezoid rule.
+  Nodes rule(double first, double step) const;
+
+ private:
+  struct Value {
+    double turns, rest;  // p = π turns + rest, with |rest| ≤ π/2
+    double slope, bend;  // p′ and p″
+    double distance;     // to the nearest pole
+  };
+  Value evaluate(double anchor, double offset) const;
+  Eigen::RowVector3d solve(double position, const Eigen::RowVector3d* previous, double step) const;
+
+  CVector poles_;
+  Vector decay_, centre_;  // γ and |ω|, in units of `unit_`, by rising |ω|
+  Vector borders_;         // the position halfway between each pole and the next
+  double unit_;
+};
+
+}  // namespace qef

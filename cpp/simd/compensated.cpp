@@ -1,0 +1,65 @@
+#include "simd/compensated.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <vector>
+
+#include "simd/lanes.hpp"
+
+namespace qef {
+namespace {
+
+constexpr int kVectors = 4, kBand = kVectors * kLanes;
+
+// The rounding error of product = a b.
+inline Lane product_error(const Lane& a, double b, const Lane& product) {
+#if defined(__FMA__) || defined(__aarch64__)
+  Lane error;
+  for (int l = 0; l < kLanes; ++l) error[l] = __builtin_fma(a[l], b, -product[l]);
+  return error;
+#else
+  // Dekker's splitting into halves whose products are exact.
+  constexpr double kSplit = 134217729;
+  const Lane a_big = kSplit * a, a_high = a_big - (a_big - a), a_low = a - a_high;
+  const double b_big = kSplit * b, b_high = b_big - (b_big - b), b_low = b - b_high;
+  return ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low;
+#endif
+}
+
+template <int Vectors>
+void multiply_band(const Matrix& a, const Matrix& b, Index first, Matrix& result) {
+  const Index rows = std::min<Index>(Vectors * kLanes, a.rows() - first);
+  std::vector<Lane> band(a.cols() * Vectors, Lane{});
+  for (Index k = 0; k < a.cols(); ++k)
+    for (Index i = 0; i < rows; ++i) band[k * Vectors + i / kLanes][i % kLanes] = a(first + i, k);
+  for (Index j = 0; j < b.cols(); ++j) {
+    Lane high[Vectors] = {}, low[Vectors] = {};
+    for (Index k = 0; k < a.cols(); ++k) {
+      const double factor = b(k, j);
+      if (factor == 0) continue;
+#pragma GCC unroll 4
+      for (int v = 0; v < Vectors; ++v) {
+        const Lane x = band[k * Vectors + v], product = x * factor;
+        // Knuth's error-free sum.
+        const Lane total = high[v] + product, part = total - high[v];
+        low[v] += ((high[v] - (total - part)) + (product - part)) + product_error(x, factor, product);
+        high[v] = total;
+      }
+    }
+    Lane rounded[Vectors];
+    for (int v = 0; v < Vectors; ++v) rounded[v] = high[v] + low[v];
+    for (Index i = 0; i < rows; ++i) result(first + i, j) = rounded[i / kLanes][i % kLanes];
+  }
+}
+
+}  // namespace
+
+Matrix accurate_product(const Matrix& a, const Matrix& b) {
+  Matrix result(a.rows(), b.cols());
+  Index first = 0;
+  for (; a.rows() - first > 3 * kLanes; first += kBand) multiply_band<kVectors>(a, b, first, result);
+  for (; first < a.rows(); first += kLanes) multiply_band<1>(a, b, first, result);
+  return result;
+}
+
+}  // namespace qef

@@ -1,0 +1,11 @@
+// Matrix products in twice the working precision, for residuals.
+#pragma once
+
+#include "base/dense.hpp"
+
+namespace qef {
+
+// a b, as if computed with 106 bits and then rounded. Zeros of `b` cost nothing.
+Matrix accurate_product(const Matrix& a, const Matrix& b);
+
+}  // namespace qef
