@@ -8,9 +8,14 @@ from .._display import Rows, Tabular
 
 
 class Immutable(Tabular):
-    """A value made of the attributes in `_fields`: read-only, comparable, hashable and picklable."""
+    """A value made of the attributes in `_fields`: read-only, comparable, hashable and picklable.
+
+    The attributes in `_labels` are pickled too, but are no part of the value. Each has a default on the
+    class, which older pickles get.
+    """
 
     _fields: ClassVar[tuple[str, ...]]
+    _labels: ClassVar[tuple[str, ...]] = ()
 
     def _set(self, **attributes: object) -> None:
         self.__dict__.update(attributes)
@@ -26,7 +31,7 @@ class Immutable(Tabular):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the caches, which may hold objects of one instruction set's module."""
-        return {name: getattr(self, name) for name in self._fields}
+        return {name: getattr(self, name) for name in (*self._fields, *self._labels)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for value in state.values():

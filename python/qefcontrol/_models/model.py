@@ -242,7 +242,7 @@ class Model(Tabular):
         extra = (0, len(A) - n)
         B = np.pad(J @ M.T, (extra, (0, 0)))
         C = np.pad(2 * D @ symplectic(len(M)) @ M, ((0, 0), extra))
-        return Plant(A, B, C, D, E, np.pad(J / 2, extra))
+        return Plant(A, B, C, D, E, np.pad(J / 2, extra), names=self._modes)
 
     def problem(self, cost: Operator, *, control_weight: ArrayLike | None = None) -> Problem:
         """Return the problem with VᵀV = cost + constant + Uᵀ Π U.

@@ -1,5 +1,6 @@
 """The quantum plant with its measurement."""
 
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -12,7 +13,7 @@ from .._display import Rows
 from .._errors import ModelError
 from .conventions import check_field_ordering, checked_convention, real_form, suggestion
 from .immutable import Immutable
-from .realizability import Condition, check_detectors, conditions, symplectic
+from .realizability import Condition, check_detectors, conditions, mode_indices, symplectic
 from .system import System
 
 
@@ -29,6 +30,8 @@ class Plant(Immutable):
         D: The measured field quadratures, (r, m).
         E: The actuators, (n, d).
         ccr: Θ, (n, n), antisymmetric and possibly singular. By default J/2.
+        names: One for each mode, in the order of `steady_state(...).occupations`. They label tables and
+            plots, and do not count in `==` or `hash`. `Model` sets them, and they are () if unknown.
 
     Example:
         >>> B = np.sqrt(0.5) * np.array([[0, 1], [-1, 0]])
@@ -38,12 +41,14 @@ class Plant(Immutable):
     """
 
     _fields = ("A", "B", "C", "D", "E", "ccr")
+    _labels = ("names",)
     A: Array
     B: Array
     C: Array
     D: Array
     E: Array
     ccr: Array
+    names: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -53,10 +58,12 @@ class Plant(Immutable):
         D: ArrayLike,
         E: ArrayLike,
         ccr: ArrayLike | None = None,
+        *,
+        names: Sequence[str] | None = None,
     ) -> None:
         A, B, C, D, E, ccr = _state_space(A, B, C, D, E, ccr)
         check_detectors(D)
-        self._set(A=A, B=B, C=C, D=D, E=E, ccr=ccr)
+        self._set(A=A, B=B, C=C, D=D, E=E, ccr=ccr, names=_checked_names(names, ccr))
         if violation := _violation(self._conditions):
             raise ModelError(violation + suggestion(A, B, C, D, ccr))
 
@@ -215,13 +222,27 @@ class Plant(Immutable):
         return conditions(self.A, self.B, self.C, self.D, self.ccr)
 
     def _rows(self) -> Rows:
+        shown = [*self.names[:6], "…"] if len(self.names) > 7 else self.names
         return [
+            *([("modes", ", ".join(shown))] if shown else []),
             ("variables n", len(self.A)),
             ("field quadratures m", self.B.shape[1]),
             ("measurements r", len(self.C)),
             ("actuators d", self.E.shape[1]),
             ("realizability residual", f"{self.residual:.1e}"),
         ]
+
+
+def _checked_names(names: Sequence[str] | None, ccr: Array) -> tuple[str, ...]:
+    if names is None:
+        return ()
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        raise ModelError(f"names must be a sequence of strings, one for each mode, but is {names!r}.")
+    checked = tuple(str(_checks.instance(f"names[{i}]", name, str)) for i, name in enumerate(names))
+    modes = len(mode_indices(ccr)[0])
+    if checked and len(checked) != modes:
+        raise ModelError(f"names has {len(checked)} entries, but the plant has {modes} modes.")
+    return checked
 
 
 def _violation(checked: list[Condition]) -> str:

@@ -73,7 +73,8 @@ class Problem(Immutable):
         """
         n = len(_checks.instance("plant", plant, Plant).A)
         root = weight_root("weight", weight, n)
-        return cls(Plant(plant.A, plant.B, plant.C, plant.D, np.zeros((n, n)), plant.ccr), root, -root)
+        undriven = Plant(plant.A, plant.B, plant.C, plant.D, np.zeros((n, n)), plant.ccr, names=plant.names)
+        return cls(undriven, root, -root)
 
     def close(self, controller: Controller) -> System:
         """Return the closed loop 𝒜 = [[A, E c], [b C, a]], ℬ = [B; b D], 𝒞 = [S, K c]."""

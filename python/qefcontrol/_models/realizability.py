@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import Array
 from .._errors import ModelError
@@ -28,6 +29,14 @@ class Condition(NamedTuple):
 def symplectic(order: int) -> Array:
     """Return J = [[0, I], [−I, 0]] of an even order."""
     return np.eye(order, k=order // 2) - np.eye(order, k=-(order // 2))
+
+
+def mode_indices(ccr: Array) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Return the indices of q and of p of each mode: a conjugate pair that commutes with all else."""
+    q, p = np.nonzero(ccr > 0)
+    partners = np.count_nonzero(ccr, axis=1)
+    paired = (partners[q] == 1) & (partners[p] == 1)
+    return q[paired], p[paired]
 
 
 def conditions(A: Array, B: Array, C: Array, D: Array, ccr: Array) -> list[Condition]:

@@ -45,6 +45,5 @@ class Detectors:
     def problem(self, problem: Problem, angles: Array) -> Problem:
         """Return the problem with its detectors turned."""
         plant = problem.plant
-        return Problem(
-            Plant(plant.A, plant.B, *self.turned(angles), plant.E, plant.ccr), problem.S, problem.K
-        )
+        turned = Plant(plant.A, plant.B, *self.turned(angles), plant.E, plant.ccr, names=plant.names)
+        return Problem(turned, problem.S, problem.K)
