@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._cost.moments import lqg_cost
 from .._cost.quadrature import Want, integrate
 from .._cost.rate import checked_integrand
 from .._cost.threshold import Threshold, threshold
@@ -40,3 +41,30 @@ def tangent(system: System, theta: float, rtol: float, threads: int | None) -> T
 def end(system: System, threads: int | None = None) -> Threshold:
     """Return the risk threshold, and whether it is resolved."""
     return threshold(system._resolvent, thread_count(threads))
+
+
+class RateCurve:
+    """The tangents of one system's Υ, which all the searches of one call share.
+
+    Attributes:
+        limit: The risk threshold.
+        origin: The tangent at θ = 0, whose slope is the LQG cost.
+    """
+
+    def __init__(self, system: System, rtol: float, threads: int | None) -> None:
+        self.system, self._rtol, self._threads = system, rtol, threads
+        self.origin = Tangent(0.0, 0.0, 0.0, lqg_cost(system), system._resolvent.energy_error / 2)
+        self.limit = end(system, threads)
+        self._found: dict[float, Tangent | None] = {0.0: self.origin}
+
+    def at(self, theta: float) -> Tangent | None:
+        """Return the tangent at θ, or None if θ is inadmissible."""
+        if theta not in self._found:
+            beyond = self.limit.resolved and theta > self.limit.theta
+            self._found[theta] = None if beyond else tangent(self.system, theta, self._rtol, self._threads)
+        return self._found[theta]
+
+    @property
+    def known(self) -> list[Tangent]:
+        """The tangents found so far between 0 and the threshold, in the order of θ."""
+        return sorted(at for at in self._found.values() if at and 0 < at.theta < self.limit.theta)
