@@ -100,6 +100,7 @@ class Fields:
             raise ModelError(f"{self.full(name)} must be {what}, but is {variable.what}.")
         try:
             with decoding():
+                check_shape(variable.shape, longest)
                 value = variable.read()
                 if what == ARRAY:
                     check_shape(value.shape, longest)

@@ -1,6 +1,7 @@
 """`save` and `load`, and the choice of a format."""
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,18 +11,11 @@ from .._errors import ModelError
 from .._models.problem import Problem
 from .._models.system import System
 from .._synthesis.result import Design
-from . import atomic, hdf5_format, json_format, mat_format, npz_format, octave_format, plain, saved
+from . import atomic, detect, json_format, mat_format, npz_format, plain, saved
 from .fields import Fields
-from .variables import MAX_FILE_BYTES, MAX_TEXT_BYTES, Budget, Variables, decode, decoding
+from .variables import MAX_FILE_BYTES, MAX_TEXT_BYTES
 
 _WRITERS = {".json": json_format.write, ".npz": npz_format.write, ".mat": mat_format.write}
-_OTHER_FORMATS = {
-    b"\x93NUMPY": "This is one array without a name (.npy). Use numpy.savez(path, A=A, B=B, C=C).",
-    b"Octave-1-": "This is Octave's own binary format. Save it again with -v7.",
-    b"\x89HDF": "This is HDF5 without MATLAB's header. In Octave, save it again with -v7.",
-    b"\x1f\x8b": "This is compressed with gzip. Unpack it or, in Octave, save it again with -v7.",
-    b"version https://git-lfs": "This is a Git LFS pointer. Fetch the data with git lfs pull.",
-}
 
 
 def save(path: str | os.PathLike[str], obj: saved.Saveable) -> None:
@@ -64,14 +58,14 @@ def load(
     kind: str | None = None,
     variables: str | Sequence[str] | None = None,
 ) -> Any:
-    """Read what `save` wrote, or named matrices from MATLAB, Octave, NumPy or JSON.
+    """Read what `save` wrote, or named matrices from MATLAB, Octave, NumPy, JSON or a folder of CSV files.
 
     In a plain file A, B, C make a `System`; A, B, C, D, E or R, M, N, D (and ccr, if present) a `Plant`; a
     plant and S, K a `Problem`; and a, b, c a `Controller`. They may lie in a struct. Other variables are
     ignored, and nothing is ever unpickled.
 
     Args:
-        path: The file. Its contents, not its extension, tell the format.
+        path: The file, whose contents tell the format, or a folder that holds A.csv, B.csv and so on.
         classical: Read a system that is driven by classical noise, as `System.classical` does.
         kind: "system", "plant", "problem", "controller" or "design". It settles which of several models is
             meant, or takes a part: a design's controller, problem, plant or closed loop.
@@ -80,6 +74,9 @@ def load(
     Raises:
         ModelError: The file is damaged, too large, ambiguous or of a newer version, or holds no valid model.
         OSError: It cannot be opened.
+
+    Warns:
+        UserWarning: A sample time `Ts` or `dt` lies beside the matrices, which are taken as continuous.
 
     Example:
         >>> np.savez("model.npz", A=-1, B=1, C=2, a=-3, b=1, c=1)
@@ -98,14 +95,22 @@ def load(
     names = [variables] if isinstance(variables, str) else variables
     if names is not None and not (isinstance(names, Sequence) and all(isinstance(n, str) for n in names)):
         raise ModelError(f"variables must be a name or a list of names, but is {variables!r}.")
+    data, cautions = b"", list[str]()
     try:
-        fields = Fields(_read(path))
+        if path.is_dir():
+            fields = Fields(detect.read_folder(path))
+        else:
+            data = detect.contents(path)
+            fields = Fields(detect.read(data))
         if saved.is_saved(fields) and names is None:
             return _part(saved.restore(fields), kind, classical)
         fields = fields if names is None else fields.only(names)
-        return plain.recognize(fields, "system" if classical else kind, classical)
+        obj = plain.recognize(fields, "system" if classical else kind, classical, cautions)
     except ModelError as error:
-        raise ModelError(f"{path}: {error}") from None
+        raise ModelError(" ".join([f"{path}: {error}{detect.encoding_advice(data)}", *cautions])) from None
+    for caution in cautions:
+        warnings.warn(f"{path}: {caution}", stacklevel=2)
+    return obj
 
 
 def _path(path: str | os.PathLike[str]) -> Path:
@@ -118,46 +123,6 @@ def _writer(path: Path) -> Callable[[saved.Tree], bytes]:
     if path.suffix.lower() not in _WRITERS:
         raise ModelError(f"{path}: The name must end in .json, .npz or .mat, which chooses the format.")
     return _WRITERS[path.suffix.lower()]
-
-
-def _read(path: Path) -> Variables:
-    with path.open("rb") as stream:
-        size = os.fstat(stream.fileno()).st_size
-        # A pipe has no size, so the read is bounded as well.
-        data = stream.read(size or MAX_FILE_BYTES + 1) if size <= MAX_FILE_BYTES and stream.peek(1) else b""
-    if max(size, len(data)) > MAX_FILE_BYTES:
-        raise ModelError(
-            f"The file is above the limit of {MAX_FILE_BYTES >> 20} MiB. Save only the model's matrices."
-        )
-    with decoding():
-        return _parse(data, Budget())
-
-
-def _parse(data: bytes, budget: Budget) -> Variables:
-    if data.startswith(b"PK"):
-        return npz_format.read(data, budget)
-    if data[124:128] in (b"\0\1IM", b"\1\0MI"):
-        return mat_format.read(data, budget)
-    if data[124:128] in (b"\0\2IM", b"\2\0MI"):
-        return hdf5_format.read(data, budget)
-    if data.startswith(b"MATLAB"):
-        raise ValueError("MATLAB's header is incomplete")
-    for signature, message in _OTHER_FORMATS.items():
-        if data.startswith(signature):
-            raise ModelError(message)
-    if mat_format.is_version_4(data):
-        return mat_format.read_version_4(data, budget)
-    start = decode(data[:4096]).lstrip()
-    if start.startswith(("{", "[")):
-        return json_format.read(decode(data), budget)
-    if start.startswith(("#", "%")) and octave_format.NAME.search(start):
-        return octave_format.read(decode(data), budget)
-    if not data.strip():
-        raise ModelError("The file is empty. Save or copy it again.")
-    raise ModelError(
-        f"The file starts with {start[:20]!r}, so it is neither JSON, .npz, .mat nor Octave's text. JSON "
-        "must start with a brace. In MATLAB or Octave, save with -v7 rather than -ascii."
-    )
 
 
 def _part(obj: saved.Saveable, kind: str | None, classical: bool) -> saved.Saveable:

@@ -5,6 +5,7 @@ sizes and type codes in a file: a damaged one can exhaust memory or crash the in
 """
 
 import io
+import math
 import struct
 import warnings
 import zlib
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._errors import ModelError
 from .variables import ARRAY, STRUCT, TEXT, Budget, Variable, Variables, add, dense
 
 _Element = tuple[int, memoryview]
@@ -26,6 +28,8 @@ _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16,
 _LOGICAL, _COMPLEX = 0x200, 0x800
 # Enough of a compressed variable to hold its name, shape and class.
 _HEAD_BYTES = 2048
+# Measuring takes some microseconds for each array in a cell or a struct, so it stops after this many.
+_MAX_MEASURED = 200_000
 
 
 def write(tree: dict[str, Any]) -> bytes:
@@ -39,7 +43,8 @@ def write(tree: dict[str, Any]) -> bytes:
 
 def read(data: bytes, budget: Budget) -> Variables:
     """Return the variables of a file of version 5, 6 or 7."""
-    return _Reader("<" if data[126:128] == b"IM" else ">", budget).top(memoryview(data)[128:])
+    order = "<" if data[126:128] == b"IM" else ">"
+    return _Reader(order, budget, by_octave=b"Octave" in data[:116]).top(memoryview(data)[128:])
 
 
 def is_version_4(data: bytes) -> bool:
@@ -53,7 +58,10 @@ def read_version_4(data: bytes, budget: Budget) -> Variables:
     import scipy.io
 
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        # SciPy reports damage by these. Its other warnings, such as deprecations, say nothing of the file.
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("error", UserWarning)
+        warnings.simplefilter("error", RuntimeWarning)
         try:
             arrays = scipy.io.loadmat(io.BytesIO(data))
         except (scipy.io.matlab.MatReadError, Warning) as error:
@@ -70,9 +78,11 @@ def read_version_4(data: bytes, budget: Budget) -> Variables:
 class _Reader:
     """A file is a sequence of elements, each a type code and bytes. An array is such a sequence in turn."""
 
-    def __init__(self, order: str, budget: Budget) -> None:
+    def __init__(self, order: str, budget: Budget, by_octave: bool) -> None:
         self._order = order
         self._budget = budget
+        self._by_octave = by_octave
+        self._measured = 0
 
     def top(self, data: memoryview) -> Variables:
         variables: Variables = {}
@@ -93,16 +103,76 @@ class _Reader:
     def _elements(self, data: memoryview) -> Iterator[_Element]:
         position = 0
         while position < len(data):
-            code, size = struct.unpack_from(self._order + "II", data, position)
-            if code >> 16:  # Up to four bytes share their eight with the tag.
-                code, size, start, following = code & 0xFFFF, code >> 16, position + 4, position + 8
-            else:
-                start = position + 8
-                following = start + size + (0 if code == _COMPRESSED else -size % 8)
-            if start + size > min(len(data), following):
+            code, start, end, following = self._tag(data, position)
+            if code == _MATRIX and (measured := self._measure(data, position)):
+                end = following = measured
+            if end > min(len(data), following):
                 raise ValueError("a variable ends early")
-            yield code, data[start : start + size]
+            yield code, data[start:end]
             position = following
+
+    def _tag(self, data: memoryview, position: int) -> tuple[int, int, int, int]:
+        """Return an element's type, the declared start and end of its bytes, and the start of the next."""
+        code, size = struct.unpack_from(self._order + "II", data, position)
+        if code >> 16:  # Up to four bytes share their eight with the tag.
+            return code & 0xFFFF, position + 4, position + 4 + (code >> 16), position + 8
+        end = position + 8 + size
+        return code, position + 8, end, end + (0 if code == _COMPRESSED else -size % 8)
+
+    def _measure(self, data: memoryview, position: int) -> int | None:
+        """Return where the array at `position` ends by its parts, or None if they do not tell.
+
+        Octave declares too great a length for a character array of three or four bytes, and for an object
+        whose class has so short a name, such as ss. So it does for every cell or struct around them.
+        """
+        declared_end, remaining = self._tag(data, position)[2], 1
+        try:
+            while remaining and self._measured < _MAX_MEASURED:
+                self._measured += 1
+                position, members = self._step(data, position)
+                remaining += members - 1
+        except (ValueError, IndexError, struct.error):
+            return None  # The damage is reported if the array is needed.
+        if remaining and self._by_octave:
+            raise ModelError(
+                f"Cells and structs hold more than {_MAX_MEASURED} arrays. Save only the model's matrices."
+            )
+        return position if not remaining and position <= min(declared_end, len(data)) else None
+
+    def _step(self, data: memoryview, position: int) -> tuple[int, int]:
+        """Step over an array's own parts. Return where they end, and how many member arrays follow."""
+
+        def part() -> _Element:
+            nonlocal position
+            code, start, end, position = self._tag(data, position)
+            if code == _MATRIX or end > len(data):
+                raise ValueError("a part is missing")
+            return code, data[start:end]
+
+        code, position, end, following = self._tag(data, position)
+        if code != _MATRIX:
+            raise ValueError("a member is missing")
+        if position == end:
+            return following, 0
+        flags = self._integers(part())[0]
+        kind = flags & 0xFF
+        if kind >= _FUNCTION:
+            return following, 0
+        count, _ = math.prod(self._integers(part())), part()
+        if count < 0:
+            raise ValueError("an array has a negative size")
+        if kind == _CELL:
+            return position, count
+        if kind in (_STRUCT, _OBJECT):
+            if kind == _OBJECT:
+                part()
+            width = max(self._integers(part())[0], 1)
+            count *= len(part()[1]) // width
+            return position, count
+        sparse = _is_sparse(flags, part()[0])
+        for _ in range(2 * sparse + bool(flags & _COMPLEX)):
+            part()
+        return position, 0
 
     def _inflated(self, content: memoryview, head: memoryview) -> memoryview:
         size = 8 + struct.unpack_from(self._order + "II", head)[1]
@@ -117,12 +187,12 @@ class _Reader:
         if not head:
             return "", Variable(ARRAY, lambda: np.zeros((0, 0)))
         elements = self._elements(head)
-        flags = int(self._numbers(_take(elements))[0])
+        flags = self._integers(_take(elements))[0]
         kind = flags & 0xFF
         if kind == _OPAQUE:
             name, _, class_name = (_name(_take(elements)[1]) for _ in range(3))
             return name, Variable(f"an object of class {class_name}")
-        shape = self._numbers(_take(elements))[:64].astype(int).tolist()
+        shape = self._integers(_take(elements))
         name = _name(_take(elements)[1])
         if kind == _OBJECT:
             return name, Variable(f"an object of class {_name(_take(elements)[1])}")
@@ -139,11 +209,12 @@ class _Reader:
                 _take(body)
             if kind == _STRUCT:
                 return self._struct(body)
+            first = _take(body)
             if kind == _CHAR:
-                return self._text(*_take(body))
-            if kind == _SPARSE:
-                return self._sparse(body, shape, flags)
-            return self._values(body, flags).reshape(shape, order="F")
+                return self._text(*first)
+            if _is_sparse(flags, first[0]):
+                return self._sparse(first, body, shape, flags)
+            return self._values(first, body, flags).reshape(shape, order="F")
 
         return name, Variable({_STRUCT: STRUCT, _CHAR: TEXT}.get(kind, ARRAY), read)
 
@@ -152,19 +223,27 @@ class _Reader:
             raise ValueError(f"numbers have the unknown type {element[0]}")
         return np.frombuffer(element[1], self._order + _NUMBERS[element[0]])
 
-    def _values(self, body: Iterator[_Element], flags: int) -> NDArray[Any]:
-        values = self._numbers(_take(body))
+    def _integers(self, element: _Element) -> list[int]:
+        """Return flags or sizes."""
+        numbers = self._numbers(element)[:64]
+        if numbers.dtype.kind == "f":
+            raise ValueError("a size is not an integer")
+        return numbers.tolist()
+
+    def _values(self, real: _Element, body: Iterator[_Element], flags: int) -> NDArray[Any]:
+        values = self._numbers(real)
         if flags & _COMPLEX:
             values = values.astype(complex)
             values.imag = self._numbers(_take(body))
         return values
 
-    def _sparse(self, body: Iterator[_Element], shape: list[int], flags: int) -> NDArray[Any]:
-        rows, starts = self._numbers(_take(body)), self._numbers(_take(body))
+    def _sparse(
+        self, first: _Element, body: Iterator[_Element], shape: list[int], flags: int
+    ) -> NDArray[Any]:
+        rows, starts = self._numbers(first), self._numbers(_take(body))
         # MATLAB mislabels the bytes of a logical sparse matrix. All of its stored entries are true.
-        return dense(
-            np.ones(len(rows), bool) if flags & _LOGICAL else self._values(body, flags), rows, starts, shape
-        )
+        values = np.ones(len(rows), bool) if flags & _LOGICAL else self._values(_take(body), body, flags)
+        return dense(values, rows, starts, shape)
 
     def _text(self, code: int, content: memoryview) -> str:
         end = "le" if self._order == "<" else "be"
@@ -172,7 +251,7 @@ class _Reader:
         return bytes(content).decode(encodings.get(code, "latin-1"), errors="replace")
 
     def _struct(self, body: Iterator[_Element]) -> Variables:
-        width, names = int(self._numbers(_take(body))[0]), _take(body)[1]
+        width, names = self._integers(_take(body))[0], _take(body)[1]
         variables: Variables = {}
         for start in range(0, len(names), max(width, 1)):
             self._budget.variables()
@@ -181,6 +260,11 @@ class _Reader:
                 variables, _name(names[start : start + width]), self._variable(content, content.toreadonly)[1]
             )
         return variables
+
+
+def _is_sparse(flags: int, first_code: int) -> bool:
+    # Octave labels a logical sparse matrix as dense. Its row indices, where bytes should be, give it away.
+    return flags & 0xFF == _SPARSE or bool(flags & _LOGICAL and _NUMBERS.get(first_code) == "i4")
 
 
 def _take(elements: Iterator[_Element]) -> _Element:

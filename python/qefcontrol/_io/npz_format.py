@@ -9,10 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
+from .._errors import ModelError
 from .variables import ARRAY, STRUCT, TEXT, Budget, Variable, Variables, add, check_depth
 
 # NumPy refuses longer headers too.
 _HEADER_BYTES = 10_016
+SAVE_AS_CSV = (
+    "Save each matrix as CSV under its own name (A.csv, B.csv, …) in one folder, and load the folder."
+)
 
 
 def write(tree: dict[str, Any]) -> bytes:
@@ -27,6 +31,7 @@ def read(data: bytes, budget: Budget) -> Variables:
     # The zipfile module builds its whole directory at once, so the entries are counted first.
     budget.variables(data.count(b"PK\x01\x02"))
     archive = zipfile.ZipFile(io.BytesIO(data))
+    _check_members(archive.namelist())
     top: Variables = {}
     for member in archive.infolist():
         if not member.filename.endswith(".npy"):
@@ -40,6 +45,18 @@ def read(data: bytes, budget: Budget) -> Variables:
             level = level[struct].read() if level[struct].what == STRUCT else {}
         add(level, name, _variable(archive, member, budget))
     return top
+
+
+def _check_members(names: list[str]) -> None:
+    """Refuse a zip archive that is not NumPy's. Spreadsheets are zip archives too."""
+    if not names or any(name.endswith(".npy") for name in names):
+        return
+    if any(name.startswith("xl/") or name == "content.xml" for name in names):
+        raise ModelError(f"This is a spreadsheet (.xlsx or .ods), which is not read. {SAVE_AS_CSV}")
+    raise ModelError(
+        f"This is a zip archive of {', '.join(name[:60] for name in names[:5])}{', …' * (len(names) > 5)}, "
+        "not NumPy's .npz. Unpack it, and load the model's file or its folder of CSV files."
+    )
 
 
 def _flattened(tree: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:

@@ -2,22 +2,28 @@
 
 import math
 import re
-from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._checks import EPSILON, Array
 from .._errors import ModelError
+from .text import pieces, string
 from .variables import ARRAY, STRUCT, TEXT, Budget, Variable, Variables, add, check_depth
 
-NAME = re.compile(r"^[ \t]*[#%] *name: *(.*)$", re.MULTILINE)
-_KEY = re.compile(r"^[ \t]*[#%] *(\w+): *(.*)$", re.MULTILINE)
-_COMMENT = re.compile(r"^[ \t]*[#%].*$", re.MULTILINE)
-_STRING_ROW = re.compile(r"^[ \t]*[#%] *length: *(\d+)[ \t]*\n", re.MULTILINE)
+NAME = re.compile(rb"^[ \t]*[#%] *name: *(.*)$", re.MULTILINE)
+_KEY = re.compile(rb"^[ \t]*[#%] *(\w+): *(.*)$", re.MULTILINE)
+_HEADER = re.compile(rb"(?:\s*[#%].*){0,64}\s*")
+_COMMENT = re.compile(rb"^[ \t]*[#%].*$", re.MULTILINE)
+_STRING_ROW = re.compile(rb"\s*[#%] *length: *(\d{1,18})[ \t]*\n")
+_STRING_START = re.compile(rb"^[ \t]*[#%] *(?:elements: *(\d{1,18})|ndims:.*\n(.*)\n)", re.MULTILINE)
+_BETWEEN = re.compile(rb"\n\s*(?:[#%] *name:|\Z)")
 _NUMERIC = re.compile(r"scalar|matrix|range|bool")
-_HEADER_CHARACTERS = 1024
+_BRACKETS = bytes.maketrans(b"(,)", b"   ")
+_HEADER_BYTES = 1024
+_MAX_STRING_ROWS = 1_000_000
 
 
 class _Record(NamedTuple):
@@ -25,106 +31,177 @@ class _Record(NamedTuple):
 
     name: str
     keys: dict[str, str]
-    text: str
+    text: bytes
+    start: int
+    end: int
 
     @property
     def type(self) -> str:
         return self.keys.get("type", "").removeprefix("global ")
 
 
-def read(text: str, budget: Budget) -> Variables:
+def read(text: bytes, budget: Budget) -> Variables:
     """Return the variables of a file."""
-    records = _records(text, budget)
+    reader = _Reader(text, budget)
     variables: Variables = {}
-    for record in records:
-        add(variables, record.name, _variable(record, records, budget, 0))
+    while not reader.finished:
+        add(variables, *reader.variable(0))
     return variables
 
 
-def _records(text: str, budget: Budget) -> Iterator[_Record]:
-    match = NAME.search(text)
-    while match:
-        budget.variables()
-        start, following = match.end(), NAME.search(text, match.end())
-        end = following.start() if following else len(text)
-        keys = {
-            key: value.strip()
-            for key, value in _KEY.findall(text, start, min(end, start + _HEADER_CHARACTERS))
-        }
-        if keys.get("type", "").endswith("string") and keys.get("elements") == "1":
-            # A string may itself hold lines that look like the start of a variable.
-            row = _STRING_ROW.search(text, start, end)
-            if row:
-                size = int(row[1])
-                keys["string"] = text[row.end() : row.end() + size].encode()[:size].decode(errors="replace")
-                following = NAME.search(text, row.end() + len(keys["string"]))
-        yield _Record(match[1].strip(), keys, text[start:end])
-        match = following
+class _Reader:
+    """Nothing marks where a struct ends, so the records within each of its members must be counted."""
+
+    def __init__(self, text: bytes, budget: Budget) -> None:
+        self._text, self._budget = text, budget
+        self._next = NAME.search(text)
+        self._string_rows = 0
+
+    @property
+    def finished(self) -> bool:
+        return self._next is None
+
+    def variable(self, depth: int) -> tuple[str, Variable]:
+        """Return the next variable and its name, and step over its members."""
+        # Cells and objects take several records a level, and are read even if they are not needed.
+        check_depth(depth // 4)
+        record = self._record()
+        kind = record.type
+        if kind.endswith("string"):
+            return record.name, self._string(record)
+        if kind == "lazy_index":  # A result of find, whose values are a record of their own.
+            return record.name, self.variable(depth + 1)[1]
+        if kind == "cell":
+            count = math.prod(_shape(record)[0])
+        elif kind in ("scalar struct", "struct", "class", "function handle"):
+            count = int(record.keys.get("length", 0))
+        elif _NUMERIC.search(kind):
+            return record.name, Variable(ARRAY, partial(_array, record, self._budget))
+        else:
+            # Octave ends a variable with blank lines, but its first member follows without any.
+            if depth and not self.finished and not self._text.endswith(b"\n\n", record.start, record.end):
+                raise ModelError(
+                    f"{record.name[:60]} has the unknown type {kind[:60]!r}, and it is unclear which of the "
+                    "variables after it are its members. Save the file again with -v7."
+                )
+            return record.name, Variable(f"of type {kind!r}")
+        members: Variables = {}
+        for _ in range(count):
+            add(members, *self.variable(depth + 1))
+        if kind == "scalar struct":
+            return record.name, Variable(STRUCT, lambda: members)
+        if kind == "class":
+            return record.name, Variable(f"an object of class {record.keys.get('classname')}")
+        return record.name, Variable(f"a {kind}" if kind == "function handle" else f"a {kind} array")
+
+    def _record(self) -> _Record:
+        if self._next is None:
+            raise ValueError("a struct or a cell ends early")
+        self._budget.variables()
+        name, start = string(self._next[1]).strip(), self._next.end()
+        self._next = NAME.search(self._text, start)
+        end = self._next.start() if self._next else len(self._text)
+        # The first value of a key counts: a string's own lines may look like keys.
+        header = reversed(_KEY.findall(self._text, start, min(end, start + _HEADER_BYTES)))
+        return _Record(name, {string(k): string(v).strip() for k, v in header}, self._text, start, end)
+
+    def _string(self, record: _Record) -> Variable:
+        """Step over a character array by its declared lengths, since its lines may look like variables."""
+        header = _STRING_START.search(self._text, record.start, min(record.end, record.start + _HEADER_BYTES))
+        if header is None:
+            return Variable(TEXT, lambda: "")
+        start = end = header.end()
+        if header[1] is None:
+            end += math.prod(abs(int(size)) for size in header[2].split())
+        rows = int(header[1] or 0)
+        self._string_rows += rows
+        if self._string_rows > _MAX_STRING_ROWS:
+            raise ModelError(
+                f"Strings have more than {_MAX_STRING_ROWS} rows. Save only the model's matrices."
+            )
+        for _ in range(rows):
+            row = _STRING_ROW.match(self._text, end)
+            if row is None:
+                break
+            start, end = row.end(), row.end() + int(row[1])
+        # A change of line ends or of code page can shorten a string, so that its declared length reaches
+        # into the next variable. The length is believed only if a variable starts where it ends.
+        if end > record.end and _BETWEEN.match(self._text, end):
+            self._next = NAME.search(self._text, end)
+        return Variable(TEXT, lambda: string(self._text[start:end]) if rows == 1 else "")
 
 
-def _variable(record: _Record, records: Iterator[_Record], budget: Budget, depth: int) -> Variable:
-    # Cells and objects take several records a level, and are read even if they are not needed.
-    check_depth(depth // 4)
-    kind = record.type
-    if kind.endswith("string"):
-        return Variable(TEXT, lambda: record.keys.get("string", ""))
-    if kind == "cell":
-        count = math.prod(_shape(record)[0])
-    elif kind in ("scalar struct", "struct", "class", "function handle"):
-        count = int(record.keys.get("length", 0))
-    else:
-        numeric = _NUMERIC.search(kind)
-        return Variable(ARRAY, partial(_array, record, budget)) if numeric else Variable(f"of type {kind!r}")
-    members: Variables = {}
-    for _ in range(count):
-        member = next(records, None)
-        if member is None:
-            raise ValueError(f"{record.name} ends early")
-        add(members, member.name, _variable(member, records, budget, depth + 1))
-    if kind == "scalar struct":
-        return Variable(STRUCT, lambda: members)
-    if kind == "class":
-        return Variable(f"an object of class {record.keys.get('classname')}")
-    return Variable(f"a {kind}" if kind == "function handle" else f"a {kind} array")
-
-
-def _shape(record: _Record) -> tuple[list[int], str]:
-    """Return the declared shape, and the text of the entries."""
-    keys, body = record.keys, _COMMENT.sub("", record.text)
+def _shape(record: _Record) -> tuple[list[int], int]:
+    """Return the declared shape, and where the entries start."""
+    keys, header = record.keys, _HEADER.match(record.text, record.start, record.end)
+    start = header.end() if header else record.start
     if "ndims" in keys:
-        sizes, _, body = body.lstrip().partition("\n")
-        return [int(size) for size in sizes.split(maxsplit=64)], body
+        sizes = record.text[start : min(record.end, start + _HEADER_BYTES)].partition(b"\n")[0]
+        return [int(size) for size in sizes.split(maxsplit=64)], start + len(sizes)
     if "rows" in keys or "size" in keys:
-        return [int(keys.get(side) or keys["size"]) for side in ("rows", "columns")], body
-    return [1, 1], body
+        return [int(keys.get(side) or keys["size"]) for side in ("rows", "columns")], start
+    return [1, 1], start
+
+
+def _numbers(record: _Record, start: int, most: int) -> Array:
+    """Return a record's entries, of which there may be `most`."""
+    parts, count = [], 0
+    has_comments = any(record.text.find(mark, start, record.end) >= 0 for mark in b"#%")
+    for piece in pieces(record.text, start, record.end, b"\n" if has_comments else b"\n "):
+        piece = _COMMENT.sub(b"", piece) if has_comments else piece
+        piece = piece.translate(_BRACKETS) if "complex" in record.type else piece
+        parts.append(np.fromiter(map(float, piece.replace(b"NA", b"nan").split()), float))
+        count += len(parts[-1])
+        if count > most:
+            raise ValueError("the entries do not match the shape")
+    return np.concatenate(parts)
 
 
 def _array(record: _Record, budget: Budget) -> Any:
-    if not record.text.rstrip(" \t").endswith("\n"):
+    tail = record.text[max(record.start, record.end - _HEADER_BYTES) : record.end]
+    if not tail.rstrip(b" \t").endswith(b"\n"):
         raise ModelError(
             "Its last line has no line end, so the file may be truncated. If it is whole, add one."
         )
     kind = record.type
-    shape, body = _shape(record)
+    shape, start = _shape(record)
     budget.array(shape)
-    is_complex = "complex" in kind
-    body = re.sub("[(,)]", " ", body) if is_complex else body
-    numbers = np.array(body.replace("NA", "nan").split(), dtype=float)
-    dtype = complex if is_complex else float
+    dtype, width = (complex, 2) if "complex" in kind else (float, 1)
     if "range" in kind:
-        base, limit, step = numbers[:3].tolist()
-        size = max(math.floor((limit - base) / step * (1 + 1e-15)) + 1, 0) if step else 0
-        budget.array((1, size))
-        return base + step * np.arange(size)[None]
+        base, limit, step, *backwards = _numbers(record, start, 4).tolist()
+        if any(backwards):
+            raise ModelError("It is a range that is marked as reversed. Save the file again with -v7.")
+        return _range(budget, base, limit, step)
     if "sparse" in kind:
-        entries = numbers.reshape(int(record.keys["nnz"]), 4 if is_complex else 3)
+        count = int(record.keys["nnz"])
+        budget.spend(8 * count * (2 + width))
+        entries = _numbers(record, start, count * (2 + width)).reshape(count, 2 + width)
         return _scattered(entries[:, 2:].ravel().view(dtype), entries[:, 0] - 1, entries[:, 1] - 1, shape)
+    numbers = _numbers(record, start, width * math.prod(shape))
     if "diagonal" in kind:
         return _scattered(numbers.view(dtype), np.arange(min(shape)), np.arange(min(shape)), shape)
     if "permutation" in kind:
         matrix = _scattered(np.ones(shape[0]), numbers - 1, np.arange(shape[0]), shape)
         return matrix.T if record.keys.get("orient") == "r" else matrix
     return numbers.view(dtype).reshape(shape, order="F" if "ndims" in record.keys else "C")
+
+
+def _range(budget: Budget, base: float, limit: float, step: float) -> Array:
+    """Return the row base:step:limit as Octave does, which lets round-off pass the limit by three units."""
+    if step == 0:  # Octave stores a constant row so, with its length as the limit.
+        budget.array((1, int(limit)))
+        return np.full((1, int(limit)), base)
+    if (limit - base) / step < 0:
+        return np.zeros((1, 0))
+
+    def reaches(count: int) -> bool:
+        last = base + (count - 1) * step
+        return abs(last - limit) < 3 * EPSILON * max(abs(last), abs(limit))
+
+    estimate = math.floor((limit - base + step) / step * (1 + 3 * EPSILON))
+    size = next((count for count in (estimate, estimate - 1, estimate + 1) if reaches(count)), estimate)
+    budget.array((1, size))
+    return np.clip(base + step * np.arange(size), min(base, limit), max(base, limit))[None]
 
 
 def _scattered(

@@ -1,5 +1,6 @@
 """Recognition of a model among the named matrices that another program saved."""
 
+import contextlib
 import re
 from collections.abc import Callable
 from typing import NamedTuple, cast
@@ -22,6 +23,7 @@ _NEEDS = {
     "problem": "a plant and S, K",
     "controller": "a, b, c",
 }
+_SAMPLE_TIMES = ("Ts", "dt", "ts", "tsam")
 
 
 class _Match(NamedTuple):
@@ -39,13 +41,16 @@ class _Match(NamedTuple):
         return [self.fields.full(name) for name in names + ["S", "K"] * (self.kind == "problem")]
 
 
-def recognize(top: Fields, kind: str | None, classical: bool) -> Saveable:
-    """Return the model, of this `kind` if one is given, that lies inside the fewest structs."""
+def recognize(top: Fields, kind: str | None, classical: bool, cautions: list[str]) -> Saveable:
+    """Return the model, of this `kind` if one is given, that lies inside the fewest structs.
+
+    What the user should be told, whether or not a model results, is added to `cautions`.
+    """
     level, searched = [top], []
     while level:
         matches = [match for fields in level for match in _matches(fields, kind)]
         if matches:
-            return _settle(matches, classical)
+            return _build(_settle(matches), classical, cautions)
         searched += level
         level = [inner for fields in level for inner in fields.structs()]
     raise ModelError(_nothing_found(searched, kind))
@@ -66,18 +71,18 @@ def _matches(fields: Fields, kind: str | None) -> list[_Match]:
     return [match for match in matches if kind in (None, match.kind)]
 
 
-def _settle(matches: list[_Match], classical: bool) -> Saveable:
-    """Build the only match. A workspace may hold one plant in both forms, or use R, M, N for other things."""
+def _settle(matches: list[_Match]) -> _Match:
+    """Return the only match. A workspace may hold one plant in both forms, or use R, M, N for other things."""
     first = matches[0]
     if len(matches) == 1:
-        return _build(first, classical)
+        return first
     if [match.form for match in matches] == ["ABCDE", "RMND"] and first.fields is matches[1].fields:
         try:
-            from_energy = _plant(matches[1])
+            from_energy = _plant(matches[1], [])
         except ModelError:
-            return _build(first, classical)
-        if _agree(_plant(first), from_energy):
-            return _build(first, classical)
+            return first
+        if _agree(_plant(first, []), from_energy):
+            return first
     found = " and ".join(f"a {match.kind} ({', '.join(match.names)})" for match in matches[:3])
     found += f" and {len(matches) - 3} more" * (len(matches) > 3)
     if len({match.kind for match in matches}) == len(matches):
@@ -88,20 +93,25 @@ def _settle(matches: list[_Match], classical: bool) -> Saveable:
     raise ModelError(f"The file is ambiguous: it holds {found}. Choose with {options}.")
 
 
-def _build(match: _Match, classical: bool) -> Saveable:
+def _build(match: _Match, classical: bool, cautions: list[str]) -> Saveable:
     fields = match.fields
+    cautions += _looks_discrete(match)
     if match.kind == "plant":
-        return _plant(match)
+        return _plant(match, cautions)
     if match.kind == "problem":
-        return Problem(_plant(match), fields.matrix("S"), fields.matrix("K"))
-    matrices = [fields.matrix(name) for name in match.form]
+        plant = _plant(match, cautions)
+        S = _turned(fields.matrix("S"), 1, len(plant.A))
+        return Problem(
+            plant, S, _turned(fields.matrix("K"), 0, len(S)) if S.ndim == 2 else fields.matrix("K")
+        )
+    matrices = list(_matrices(match).values())
     feedthrough, mass = ("D", "E") if match.kind == "system" else ("d", "e")
     drop = f"To leave it out, pass variables={match.names}."
     if not _vanishes(fields, feedthrough):
-        plant = " A plant has a D, but needs E too." if match.kind == "system" and not fields.has("E") else ""
+        hint = " A plant has a D, but needs E too." if match.kind == "system" and not fields.has("E") else ""
         raise ModelError(
             f"{fields.full(feedthrough)} is not zero, but a {match.kind} has no feedthrough: white noise "
-            f"would pass straight to its output.{plant} {drop}"
+            f"would pass straight to its output.{hint} {drop}"
         )
     order = len(np.atleast_2d(matrices[0]))
     if fields.holds(mass, ARRAY):
@@ -120,14 +130,50 @@ def _build(match: _Match, classical: bool) -> Saveable:
         raise ModelError(str(error).replace("use System.classical", "pass classical=True")) from None
 
 
-def _plant(match: _Match) -> Plant:
+def _plant(match: _Match, cautions: list[str]) -> Plant:
     fields = match.fields
     if match.form == "plant":
-        return cast(Plant, recognize(fields.struct("plant"), "plant", classical=False))
+        return cast(Plant, recognize(fields.struct("plant"), "plant", False, cautions))
     ccr: Array | None = fields.matrix("ccr") if fields.has("ccr") else None
     ccr = None if ccr is None or ccr.size == 0 else ccr
     build: Callable[..., Plant] = Plant if match.form == "ABCDE" else Plant.from_energy
-    return build(**{name: fields.matrix(name) for name in match.form}, ccr=ccr)
+    return build(**_matrices(match), ccr=ccr)
+
+
+def _matrices(match: _Match) -> dict[str, Array]:
+    """Return the matrices of a form, whose first is square."""
+    matrices = {name: match.fields.matrix(name) for name in match.form}
+    order = len(np.atleast_2d(matrices[match.form[0]]))
+    for name in match.form[1:]:
+        if name != "D":
+            matrices[name] = _turned(matrices[name], int(name not in "BEb"), order)
+    # The columns of D are the fields.
+    if "D" in matrices and (noise := matrices[match.form[1]]).ndim == 2:
+        matrices["D"] = _turned(matrices["D"], 1, noise.shape[match.form == "ABCDE"])
+    return matrices
+
+
+def _turned(matrix: Array, axis: int, length: int) -> Array:
+    """Return a row as a column, or the reverse, if only so it has this length along this axis.
+
+    MATLAB's files and CSV have no 1-D arrays, so a writer has to choose. `scipy.io.savemat` writes a row.
+    """
+    misfits = matrix.ndim == 2 and 1 in matrix.shape and matrix.shape[axis] != length
+    return matrix.T if misfits and matrix.shape[1 - axis] == length else matrix
+
+
+def _looks_discrete(match: _Match) -> list[str]:
+    for name in filter(match.fields.has, _SAMPLE_TIMES):
+        with contextlib.suppress(ModelError):
+            period = match.fields.number(name)
+            # MATLAB gives −1 for a discrete model without a sample time.
+            if period > 0 or period == -1:
+                return [
+                    f"The model looks discrete, since {match.fields.full(name)} = {period:g}, but its "
+                    "matrices are taken as continuous. If it is discrete, convert it first, as with d2c. If "
+                    f"not, variables={match.names} reads it without this warning."
+                ]
+    return []
 
 
 def _vanishes(fields: Fields, name: str) -> bool:

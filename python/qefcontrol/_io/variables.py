@@ -1,7 +1,6 @@
 """What every reader returns: named variables that are decoded only on request, and within limits."""
 
 import contextlib
-import json
 import math
 import struct
 import tokenize
@@ -50,10 +49,12 @@ class Variable:
     Attributes:
         what: `ARRAY`, `TEXT` or `STRUCT`, or else words for something that cannot be read: "a cell array".
         read: Returns the array, the string, or the struct's variables.
+        shape: An array's shape, from a format that is so slow to read that it should be checked first.
     """
 
     what: str
     read: Callable[[], Any] = lambda: None
+    shape: Sequence[int] = ()
 
 
 Variables = dict[str, Variable]
@@ -128,16 +129,6 @@ def dense(
     matrix = np.zeros(shape, np.result_type(values.dtype, np.float64))
     matrix[rows[:size], np.repeat(np.arange(shape[1]), counts)] = values[:size]
     return matrix
-
-
-def decode(data: bytes) -> str:
-    """Return text in UTF-8, -16 or -32, with any line ends. Other code pages can garble only comments."""
-    if len(data) > MAX_TEXT_BYTES:
-        raise ModelError(
-            f"The text is longer than the limit of {MAX_TEXT_BYTES >> 20} MiB. Use a binary format."
-        )
-    text = data.decode(json.detect_encoding(data), errors="replace")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
 @contextlib.contextmanager

@@ -1,0 +1,55 @@
+"""What one cell of a spreadsheet means, whichever way its locale writes numbers."""
+
+import re
+
+_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"})
+_NUMBER = re.compile(
+    r"""(?P<sign>[-+]?)
+    (?P<whole>[1-9]\d{0,2}(?P<group>[\s.,'’])\d{3}(?:(?P=group)\d{3})*|\d*)
+    (?:(?!(?P=group))(?P<mark>[.,])(?P<fraction>\d*))?
+    (?P<exponent>[eE][-+]?\d+)?""",
+    re.VERBOSE,
+)
+# A thousand and more in one locale, and a little above one in another.
+_DOUBTFUL = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_ONE_MARK = re.compile(r"[-+]?(?:\d+([.,])\d*|([.,])\d+)(?:[eE][-+]?\d+)?")
+# A spreadsheet's errors, such as #DIV/0! and Err:502, and words that stand for values.
+_NOT_A_LABEL = re.compile(r"#[^\sa-z]+|Err:\d+|(?i:nan?|n/a|inf(inity)?|true|false|pi|π)")
+_LONGEST = 400
+
+
+def is_label(cell: str) -> bool:
+    """Return whether a cell holds words, rather than a number or a failed attempt at one."""
+    return bool(re.match(r"[^\W\d]|[#%\ufffd]", cell)) and not _NOT_A_LABEL.fullmatch(cell)
+
+
+def doubtful_mark(cell: str) -> str:
+    """Return the point or comma of a cell such as 1,234, which may part decimals or thousands."""
+    match = _DOUBTFUL.fullmatch(cell.translate(_SIGNS))
+    return match[1] if match else ""
+
+
+def decimal_mark(cell: str) -> str:
+    """Return the decimal mark that a cell shows beyond doubt, if any."""
+    parts = _parts(cell)
+    return "" if parts is None or doubtful_mark(cell) else parts[1]
+
+
+def number(cell: str) -> float | None:
+    """Return the value of a cell, or None. A single point or comma is taken as the decimal mark."""
+    parts = _parts(cell)
+    return None if parts is None else float(parts[0])
+
+
+def _parts(cell: str) -> tuple[str, str] | None:
+    """Return the number as Python spells it, and its decimal mark."""
+    if len(cell) > _LONGEST:
+        return None
+    cell = cell.translate(_SIGNS)
+    if match := _ONE_MARK.fullmatch(cell):
+        return cell.replace(",", "."), match[1] or match[2]
+    match = _NUMBER.fullmatch(cell)
+    if match is None or not match["whole"]:
+        return None
+    whole = match["whole"].replace(match["group"] or " ", "")
+    return f"{match['sign']}{whole}.{match['fraction'] or ''}{match['exponent'] or ''}", match["mark"] or ""
