@@ -1,24 +1,28 @@
-"""How much gain, phase and delay a loop can bear."""
+"""How much gain, phase, delay and drift a loop can bear."""
 
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.optimize
 
 from .. import _checks
-from .._checks import Array, ComplexArray
+from .._checks import Array
 from .._display import Rows, Tabular
-from .._errors import ModelError
+from .._errors import ModelError, warn_accuracy
+from .._linalg.resolvent import Resolvent
 from .._models.controller import Controller
+from .._models.plant import Plant
 from .._models.problem import Problem
 from .._models.system import System
 from .._resources import serial_blas
-from .response import resolving_grid
+from .loci import Loci
+from .resonances import resonances
 
 # A change of the gain by more than the reciprocal of this is taken as without limit.
 _NEGLIGIBLE = 1e-8
+# The relative shifts of a frequency that are searched: from nearly zero to a hundredfold.
+_SHIFTS = -1 + 1e-6, 99.0
+_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,19 +34,27 @@ class Margins(Tabular):
         gain: The factors below and above 1 between which the loop gain may be scaled: (0, inf) at best.
         phase: The least phase shift, in radians, or inf.
         delay: The least added delay, in the reciprocal of the unit of the rates, or inf.
+        drift: The least relative shift, up or down, of the frequency of one of the plant's resonances. It is
+            inf if each may lie anywhere between zero and a hundred times its frequency. The poles of delays
+            and noise shapes are not resonances. Several shifts at once can be worse: see `robustness`.
+        drift_frequency: The angular frequency of the resonance that sets `drift`, or NaN if none does.
     """
 
     decay_rate: float
     gain: tuple[float, float]
     phase: float
     delay: float
+    drift: float = math.nan
+    drift_frequency: float = math.nan
 
     def _rows(self) -> Rows:
+        where = f", of the resonance at {self.drift_frequency:.6g}" if self.drift_frequency > 0 else ""
         return [
             ("decay rate", f"{self.decay_rate:.6g}"),
             ("gain margin", f"×{self.gain[0]:.3g} to ×{self.gain[1]:.3g}"),
             ("phase margin", f"{math.degrees(self.phase):.4g}°" if self.phase < math.inf else "inf"),
             ("delay margin", f"{self.delay:.4g}"),
+            ("drift margin", None if math.isnan(self.drift) else f"{self.drift:.3g}{where}"),
         ]
 
 
@@ -63,7 +75,14 @@ def stability_margins(problem: Problem, controller: Controller, *, actuator: int
         (True, True)
     """
     system = _checks.instance("problem", problem, Problem).close(controller)
-    poles, plant, order = system._resolvent.poles, problem.plant, controller.order
+    return loop_margins(problem, controller, system, actuator)
+
+
+def loop_margins(
+    problem: Problem, controller: Controller, system: System, actuator: int | None = None
+) -> Margins:
+    """Return `stability_margins`, given the closed loop, whose factorisation is then shared."""
+    resolvent, plant, order = system._resolvent, problem.plant, controller.order
     (n, d), r = plant.E.shape, len(plant.C)
     if actuator is None and r < d:
         # Cut at the detectors, where the nonzero eigenvalues are the same and the matrices smaller.
@@ -76,68 +95,61 @@ def stability_margins(problem: Problem, controller: Controller, *, actuator: int
         if _checks.count("actuator", actuator, low=0) >= d:
             raise ModelError(f"actuator must be below the number of actuators, {d}, but is {actuator}.")
         into, out = into[:, [actuator]], out[[actuator]]
-    decay_rate = -float(poles.real.max())
-    if not all(part.any() for part in (plant.E, plant.C, into, out)):
-        return Margins(decay_rate, (0.0, math.inf), math.inf, math.inf)
-
-    # The factor k puts a pole at iλ where k = 1 + 1/t for an eigenvalue t of the closed loop's response.
-    # Unlike the open loop's, that is bounded, and varies no faster than the closed-loop poles allow.
-    transfer, size = System.classical(system.A, into, out)._resolvent.transfer, len(out)
-
-    def loci(frequencies: Array) -> ComplexArray:
-        nodes = np.zeros((len(frequencies), 3))
-        nodes[:, 0] = frequencies
-        # The fields are combined into two halves, each of which has 1/√2 of a classical system's response.
-        response = math.sqrt(2) * transfer.responses(nodes, 1).reshape(-1, size, 2 * size)[:, :, :size]
-        t = np.linalg.eigvals(response)
-        return np.where(np.abs(t) > _NEGLIGIBLE, t, 1j * _NEGLIGIBLE)
-
-    with serial_blas(len(poles)):
-        grid = resolving_grid(poles, 0.0, 1e5 * np.abs(poles).max(), 0.1)
-        values = loci(grid)
-        real = [t for t in values[0] if abs(t.imag) <= 1e-7 * abs(t)]
-        real += [t for _, t in _crossings(loci, np.imag, grid, values) if abs(t) > 2 * _NEGLIGIBLE]
-        unit = list(_crossings(loci, lambda t: t.real + 0.5, grid, values))
-    gains = [1 + 1 / float(t.real) for t in real]
-    low = max((k for k in gains if _NEGLIGIBLE < k < 1), default=0.0)
-    high = min((k for k in gains if k > 1), default=math.inf)
-    lags = [(frequency, -float(np.angle(1 + 1 / t))) for frequency, t in unit]
-    phase = min((abs(lag) for _, lag in lags), default=math.inf)
-    delay = min((lag % math.tau / frequency for frequency, lag in lags if frequency), default=math.inf)
-    return Margins(decay_rate, (low, high), phase, delay)
+    decay_rate = -float(resolvent.poles.real.max())
+    if not all(part.any() for part in (plant.E, plant.C, controller.b, controller.c)):
+        return Margins(decay_rate, (0.0, math.inf), math.inf, math.inf, math.inf)
+    with serial_blas(n + order):
+        return Margins(decay_rate, *_factors(resolvent, into, out), *_drift(resolvent, plant))
 
 
-def _crossings(
-    loci: Callable[[Array], ComplexArray],
-    side: Callable[[ComplexArray], Array],
-    grid: Array,
-    values: ComplexArray,
-) -> Iterator[tuple[float, complex]]:
-    """Yield the frequencies at which `side` of an eigenvalue vanishes, each with that eigenvalue."""
-    # Sorted, the sides are continuous without any tracking of the eigenvalues.
-    sides = np.sort(side(values))
-    for _ in range(12):
-        # A locus that turns back near the line could cross it twice between two nodes.
-        before, after = sides[1:-1] - sides[:-2], sides[2:] - sides[1:-1]
-        turning = (before * sides[1:-1] < 0) & (before * after < 0)
-        close = np.abs(sides[1:-1]) < np.abs(before) + np.abs(after)
-        near = np.flatnonzero((turning & close & (np.abs(sides[1:-1]) != _NEGLIGIBLE)).any(axis=1))
-        if not len(near):
-            break
-        places = np.union1d(near, near + 1)
-        added = (grid[places] + grid[places + 1]) / 2
-        grid = np.insert(grid, places + 1, added)
-        sides = np.insert(sides, places + 1, np.sort(side(loci(added))), axis=0)
+def _factors(resolvent: Resolvent, into: Array, out: Array) -> tuple[tuple[float, float], float, float]:
+    """Return the margins of gain, phase and delay.
 
-    def height(frequency: float, rank: int) -> float:
-        return np.sort(side(loci(np.array([frequency]))[0]))[rank]
+    The factor k puts a pole at iλ where k = 1 + 1/t for an eigenvalue t of the closed loop's response.
+    """
+    loci = Loci(resolvent, into[None], out[None], _NEGLIGIBLE)
+    _, _, t, errors = loci.real()
+    gains, errors = 1 + 1 / t.real, errors / t.real**2
+    # An undamped plant is on the edge at k = 0, which round-off moves a little.
+    below, above = (gains > np.maximum(_NEGLIGIBLE, 8 * errors)) & (gains < 1), gains > 1
+    low = 1 / _least("lower gain", 1 / gains[below], errors[below] / gains[below] ** 2)
+    high = _least("upper gain", gains[above], errors[above])
+    frequencies, _, t, errors = loci.crossings(lambda t: t.real + 0.5)
+    lags, errors, moving = -np.angle(1 + 1 / t), errors / np.abs(t) ** 2, frequencies > 0
+    delay = _least(
+        "delay", lags[moving] % math.tau / frequencies[moving], errors[moving] / frequencies[moving]
+    )
+    return (low, high), _least("phase", np.abs(lags), errors), delay
 
-    for i, rank in np.argwhere((sides[:-1] > 0) != (sides[1:] > 0)):
-        a, b = grid[i : i + 2]
-        first, second = height(a, rank), height(b, rank)
-        if first * second < 0:
-            root = scipy.optimize.brentq(height, a, b, (rank,), xtol=1e-13 * (b - a), disp=False)
-        else:
-            root = a if abs(first) < abs(second) else b
-        t = loci(np.array([root]))[0]
-        yield float(root), complex(t[np.argsort(side(t))[rank]])
+
+def _drift(resolvent: Resolvent, plant: Plant) -> tuple[float, float]:
+    """Return the drift margin, and the frequency of the resonance that sets it.
+
+    A shift δ adds δω (i v w − i v̄ w̄) to the drift, which is feedback through two ports. It puts a pole at iλ
+    where 1/δ is an eigenvalue of the closed loop's response at those ports.
+    """
+    poles, right, left = resonances(plant)
+    if not len(poles):
+        return math.inf, math.nan
+    padding = (0, 0), (0, len(resolvent.poles) - len(plant.A))
+    v, w = np.pad(right, padding), 1j * poles.imag[:, None] * np.pad(left, padding)
+    loci = Loci(resolvent, np.stack([v, v.conj()], 2), np.stack([w, w.conj()], 1), 0.5 / _SHIFTS[1])
+    # A shift that is surely in range makes all that are much larger irrelevant.
+    reached = loci.real_reached()
+    _, groups, values, errors = loci.real(reached / 3 if reached > 1.5 else 0.0)
+    shifts = 1 / values.real
+    kept = (_SHIFTS[0] < shifts) & (shifts < _SHIFTS[1])
+    if not kept.any():
+        return math.inf, math.nan
+    sizes = np.abs(shifts[kept])
+    return _least("drift", sizes, errors[kept] * sizes**2), float(poles[groups[kept][sizes.argmin()]].imag)
+
+
+def _least(name: str, margins: Array, errors: Array) -> float:
+    """Return the least margin, and warn if its own error or a rival's leaves it in doubt."""
+    least = float(margins.min(initial=math.inf))
+    if len(margins) and (doubt := 1 - float((margins - errors).min()) / least) > _TOLERANCE:
+        warn_accuracy(
+            f"Round-off limits the {name} margin to about {doubt:.1e}, relative: the loop's modes nearly cancel."
+        )
+    return least
