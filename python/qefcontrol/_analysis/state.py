@@ -1,6 +1,7 @@
 """The Gaussian state of a plant's modes under feedback."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +12,13 @@ from .._checks import Array
 from .._cost.moments import covariance
 from .._display import Rows, Tabular
 from .._errors import ModelError
-from .._models.controller import Controller
 from .._models.plant import Plant
 from .._models.problem import Problem
+from .._models.realizability import mode_indices
+from .._models.sampled_loop import SampledLoop
+from .feedback import checked_feedback, sampled_covariance
+
+_SHOWN_MODES = 12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,12 +30,16 @@ class SteadyState(Tabular):
         mode_covariances: That of each mode's √(Z/ħ) q and p/√(Zħ), (modes, 2, 2). The vacuum has I/2.
         impedances: Z of each mode, (modes,).
         purity: Tr ρ² of all the modes together, or NaN if Θ does not set them apart from classical states.
+        names: Those of the modes, or () if the plant has none.
+        commands: The root mean square of each command U, (actuators,).
     """
 
     covariance: Array
     mode_covariances: Array
     impedances: Array
     purity: float
+    names: tuple[str, ...] = ()
+    commands: Array | None = None
 
     @property
     def occupations(self) -> Array:
@@ -38,7 +47,15 @@ class SteadyState(Tabular):
         return np.maximum(np.trace(self.mode_covariances, axis1=1, axis2=2) - 1, 0.0) / 2
 
     def _rows(self) -> Rows:
-        return [("occupations", self.occupations), *self._impedance_rows(), ("purity", f"{self.purity:.6g}")]
+        rows: list[Sequence[object]] = [("occupations", self.occupations)]
+        if self.names:
+            named = zip(self.names, self.occupations, strict=True)
+            rows = [(f"occupation of {name}", f"{value:.6g}") for name, value in named]
+            if len(rows) > _SHOWN_MODES + 1:
+                rest = self.occupations[_SHOWN_MODES:]
+                rows[_SHOWN_MODES:] = [(f"{len(rest)} more modes", f"{rest.min():.6g} to {rest.max():.6g}")]
+        rows += [*self._impedance_rows(), ("purity", f"{self.purity:.6g}")]
+        return rows if self.commands is None else [*rows, ("rms commands", self.commands)]
 
     def _impedance_rows(self) -> Rows:
         """Say so where the quanta are not those of (q + i p)/√(2ħ)."""
@@ -46,7 +63,7 @@ class SteadyState(Tabular):
 
 
 def steady_state(
-    problem: Problem, controller: Controller, *, impedance: ArrayLike | None = None
+    problem: Problem, controller: object, *, impedance: ArrayLike | None = None, delay: int = 0
 ) -> SteadyState:
     """Return the occupations ⟨a†a⟩, a = (Z q + i p)/√(2Zħ), and the purity √(det Θ / det Σ) in closed loop.
 
@@ -55,35 +72,36 @@ def steady_state(
 
     Args:
         problem: The plant and its weights.
-        controller: A stabilising controller.
+        controller: A stabilising `Controller`, a `DigitalController`, or None for the open loop. With a digital
+            one the state is the exact one at the sampling instants, for averaged samples.
         impedance: Z, for all modes or for each. By default, a mode that oscillates faster than it decays has
             the Z = mω of its own terms p²/2m + mω²q²/2 in the Hamiltonian, so that the units of q and p do
             not matter. That is 1 for ω a†a. Any other mode has Z = 1.
+        delay: The whole periods by which a digital controller's output is late.
+
+    Raises:
+        UnstableError: If the loop has no steady state.
 
     Example:
         >>> problem = qef.examples.cavity(bath_rate=0.25, occupancy=5.0)
-        >>> idle = qef.Controller(-1.0, [0, 0], [0, 0])
-        >>> state = qef.steady_state(problem, idle)
+        >>> state = qef.steady_state(problem, None)
         >>> state.occupations.round(9), round(state.purity, 6)
         (array([1.]), 0.333333)
     """
-    system = _checks.instance("problem", problem, Problem).close(controller)
+    feedback = checked_feedback(problem, controller, delay)
     plant, n = problem.plant, len(problem.plant.A)
-    q, p = _modes(plant.ccr)
+    q, p = mode_indices(plant.ccr)
     Z = _own_impedances(plant, q, p) if impedance is None else _checked_impedances(impedance, len(q))
-    Sigma = covariance(system)[:n, :n]
+    if isinstance(feedback, SampledLoop):
+        whole, K = sampled_covariance(feedback)[0], feedback.closed[2]
+        Sigma, squares = whole.high[:n, :n], np.diagonal((K @ whole @ K.T).high)
+    else:
+        joint = covariance(problem.close(feedback))
+        Sigma, squares = joint[:n, :n], np.diagonal(feedback.c @ joint[n:, n:] @ feedback.c.T)
     pairs = np.column_stack([q, p])
     units = np.sqrt(np.column_stack([Z, 1 / Z]) / (2 * plant.ccr[q, p, None]))
     blocks = Sigma[pairs[:, :, None], pairs[:, None, :]] * units[:, :, None] * units[:, None, :]
-    return SteadyState(Sigma, blocks, Z, _purity(Sigma, plant.ccr))
-
-
-def _modes(ccr: Array) -> tuple[np.ndarray, np.ndarray]:
-    """Return the indices of q and of p."""
-    q, p = np.nonzero(ccr > 0)
-    partners = np.count_nonzero(ccr, axis=1)
-    paired = (partners[q] == 1) & (partners[p] == 1)
-    return q[paired], p[paired]
+    return SteadyState(Sigma, blocks, Z, _purity(Sigma, plant.ccr), plant.names, np.sqrt(np.abs(squares)))
 
 
 def _own_impedances(plant: Plant, q: np.ndarray, p: np.ndarray) -> Array:

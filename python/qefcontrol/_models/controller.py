@@ -1,7 +1,7 @@
 """The classical linear controller."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array
 from .._errors import ModelError
-from . import export, sampling
+from . import export, foreign, sampling
 from .digital import DigitalController
 from .immutable import Immutable
 
@@ -37,6 +37,22 @@ class Controller(Immutable):
         why = f"a is {len(a)}×{len(a)}"
         b = _checks.matrix("b", b, rows=len(a), why=why)
         self._set(a=a, b=b, c=_checks.matrix("c", c, columns=len(a), why=why))
+
+    @classmethod
+    def from_control(cls, system: Any) -> Self:
+        """Convert a strictly proper state-space model or transfer function of python-control or of scipy.signal.
+
+        It leads from y = dZ/dt to u, which the loop adds as it is: negate a filter that was designed for
+        negative feedback.
+
+        Example:
+            >>> import scipy.signal
+            >>> qef.Controller.from_scipy(scipy.signal.lti([3], [1, 2])).a
+            array([[-2.]])
+        """
+        return cls(*foreign.strictly_proper("system", system))
+
+    from_scipy = from_control
 
     @property
     def order(self) -> int:
@@ -95,3 +111,29 @@ class Controller(Immutable):
                 )
             step *= math.tan(angle) / angle if angle else 1.0
         return DigitalController(*sampling.bilinear(self.a, self.b, self.c, step), dt)
+
+
+def as_any_controller(name: str, value: object) -> Controller | DigitalController:
+    """Return a controller of either kind, converted if it is a system of python-control or scipy.signal."""
+    if isinstance(value, Controller | DigitalController):
+        return value
+    if not foreign.is_foreign(value):
+        raise ModelError(
+            f"{name} must be a Controller, or a system of python-control or scipy.signal, but is a "
+            f"{type(value).__name__}."
+        )
+    matrices, dt = foreign.state_space(name, value)
+    return (
+        Controller(*foreign.strictly_proper(name, value)) if dt is None else DigitalController(*matrices, dt)
+    )
+
+
+def as_controller(name: str, value: object) -> Controller:
+    """Return a controller in continuous time, converted like those of `as_any_controller`."""
+    controller = as_any_controller(name, value)
+    if isinstance(controller, DigitalController):
+        raise ModelError(
+            f"{name} must be a Controller in continuous time, but is digital, with dt={controller.dt:g}. "
+            "steady_state, loop_spectra, simulate and stability_margins take digital ones."
+        )
+    return controller

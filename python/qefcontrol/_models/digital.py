@@ -1,7 +1,8 @@
 """The controller as a digital filter."""
 
+import math
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,14 +10,14 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array
 from .._errors import ModelError, warn_accuracy
-from . import export
+from .._linalg.discrete import balanced
+from . import export, foreign
 from .immutable import Immutable
 from .plant import Plant
-from .sampling import balanced, sampled_plant
+from .sampled_loop import SampledLoop
 from .sections import sections
 
 _SECTION_TOLERANCE = 1e-4
-_LONGEST_DELAY = 1000
 
 
 class DigitalController(Immutable):
@@ -47,10 +48,35 @@ class DigitalController(Immutable):
     def __init__(self, a: ArrayLike, b: ArrayLike, c: ArrayLike, d: ArrayLike, dt: float) -> None:
         a = _checks.square("a", a)
         why = f"a is {len(a)}×{len(a)}"
+        if not len(a) and not _checks.real_array("b", b).size and not _checks.real_array("c", c).size:
+            # A pure gain. Empty lists have no shape, so d says how many channels there are.
+            actuators, measurements = np.shape(c)[:1] if np.ndim(c) == 2 else (0,), np.shape(b)[1:2]
+            d = _checks.matrix("d", d, sum(actuators) or None, sum(measurements) or None)
+            b, c = np.zeros((0, d.shape[1])), np.zeros((len(d), 0))
         b = _checks.matrix("b", b, rows=len(a), why=why)
         c = _checks.matrix("c", c, columns=len(a), why=why)
         d = _checks.matrix("d", d, len(c), b.shape[1], why="the rows of c by the columns of b")
         self._set(a=a, b=b, c=c, d=d, dt=_checks.positive("dt", dt))
+
+    @classmethod
+    def from_control(cls, system: Any) -> Self:
+        """Convert a discrete state-space model or transfer function of python-control or of scipy.signal.
+
+        The loop adds its output as it is: negate a filter that was designed for negative feedback.
+
+        Example:
+            >>> import scipy.signal
+            >>> qef.DigitalController.from_scipy(scipy.signal.dlti([2], [1, -0.5], dt=0.1)).a
+            array([[0.5]])
+        """
+        matrices, dt = foreign.state_space("system", system)
+        if dt is None:
+            raise ModelError(
+                "system is in continuous time: use Controller.from_control(system).discretize(dt)."
+            )
+        return cls(*matrices, dt)
+
+    from_scipy = from_control
 
     @property
     def order(self) -> int:
@@ -125,26 +151,7 @@ class DigitalController(Immutable):
             >>> round(controller.discretize(0.1).loop_radius(plant), 3)
             0.952
         """
-        r, m = len(_checks.instance("plant", plant, Plant).C), plant.E.shape[1]
-        if self.d.shape != (m, r):
-            raise ModelError(
-                f"plant has {r} measurements and {m} actuators, but the controller takes {self.d.shape[1]} "
-                f"and drives {len(self.d)}."
-            )
-        delay = _checks.count("delay", delay, low=0)
-        if delay > _LONGEST_DELAY:
-            raise ModelError(f"delay must be at most {_LONGEST_DELAY} periods, but is {delay}.")
-        averaged = _checks.choice("sampling", sampling, ("average", "point")) == "average"
-        F, G, H = sampled_plant(plant, self.dt, averaged)
-        # The state is the plant's, the controller's, and then the waiting outputs u[k − 1], u[k − 2], ….
-        n, size = len(F), len(F) + self.order
-        loop = np.zeros((size + delay * m,) * 2)
-        loop[:n, :n], loop[n:size, :n], loop[n:size, n:size] = F, self.b @ H, self.a
-        outputs = np.eye((delay + 1) * m, len(loop), k=size - m)
-        outputs[:m, :size] = np.hstack([self.d @ H, self.c])
-        loop[size:] = outputs[: delay * m]
-        loop[:n] += G @ outputs[delay * m :]
-        return _radius(loop)
+        return math.exp(self._loop(plant, delay, sampling).log_radius)
 
     def stabilizes(self, plant: Plant, *, delay: int = 0, sampling: str = "average") -> bool:
         """Return whether `loop_radius`, which explains the arguments, is below 1 by more than round-off.
@@ -155,7 +162,10 @@ class DigitalController(Immutable):
             >>> digital.stabilizes(plant), digital.stabilizes(plant, delay=15)
             (True, False)
         """
-        return self.loop_radius(plant, delay=delay, sampling=sampling) < 1 - 64 * _checks.EPSILON
+        return bool(self._loop(plant, delay, sampling).stable)
+
+    def _loop(self, plant: Plant, delay: int = 0, sampling: str = "average") -> SampledLoop:
+        return SampledLoop(plant, (self.a, self.b, self.c, self.d), self.dt, delay, sampling)
 
 
 def _radius(a: Array) -> float:

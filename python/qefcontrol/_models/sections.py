@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from .._checks import EPSILON, Array, ComplexArray
-from .sampling import balanced
+from .._linalg.discrete import balanced
 
 
 def sections(a: Array, b: Array, c: Array, d: float) -> tuple[Array, float]:

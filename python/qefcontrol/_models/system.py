@@ -1,7 +1,7 @@
 """A linear system driven by vacuum fields, such as a closed loop."""
 
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from .. import _checks
 from .._checks import Array
 from .._errors import ModelError
 from .._linalg.resolvent import Resolvent
+from . import foreign
 from .immutable import Immutable
 
 
@@ -56,6 +57,26 @@ class System(Immutable):
         A = _checks.square("A", A)
         B = _checks.matrix("B", B, rows=len(A), why=f"A is {len(A)}×{len(A)}")
         return cls(A, np.hstack([B, np.zeros_like(B)]), C)
+
+    @classmethod
+    def from_control(cls, system: Any, *, classical: bool) -> Self:
+        """Convert a strictly proper state-space model or transfer function of python-control or of scipy.signal.
+
+        Args:
+            system: From the noises to V, in continuous time.
+            classical: Whether its inputs are classical white noises, or else the quadratures of vacuum fields.
+                The rates differ, and the matrices cannot tell.
+
+        Example:
+            >>> import scipy.signal
+            >>> qef.lqg_cost(qef.System.from_scipy(scipy.signal.lti([2], [1, 2]), classical=True))
+            0.5
+        """
+        if _checks.flag("classical", classical) is None:
+            raise ModelError("classical must be True or False, but is None.")
+        return (cls.classical if classical else cls)(*foreign.strictly_proper("system", system))
+
+    from_scipy = from_control
 
     @cached_property
     def ccr(self) -> Array:

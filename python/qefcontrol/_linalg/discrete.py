@@ -1,0 +1,125 @@
+"""Linear systems in discrete time, z ← F z + w with Cov w = Q: exact steps, stability and stationary states.
+
+All of it works by doubling the time, in twofold precision. That needs only sums and products, which unlike a
+Schur form do not mind stiffness, repeated poles or the units of the states.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._checks import Array
+from .twofold import Twofold
+
+# Taylor series are summed where ‖A t‖ ≤ 2^−_REACH. Their last terms are then below 1e-28.
+_REACH, _TERMS = 5, 14
+# A power of F that is this small has forgotten the start: it enters the covariance squared.
+_FORGOTTEN = 1e-20
+_MOST_DOUBLINGS = 96
+
+
+class Step(NamedTuple):
+    """z ← F z + w, where w has the covariance Q."""
+
+    F: Twofold
+    Q: Twofold
+
+    def then(self, later: "Step") -> "Step":
+        return Step(later.F @ self.F, later.F @ self.Q @ later.F.T + later.Q)
+
+    def repeated(self, count: int) -> "Step":
+        if count == 1:
+            return self
+        half = self.repeated(count // 2)
+        return half.then(half).then(self) if count % 2 else half.then(half)
+
+    def in_units(self, scale: Array) -> "Step":
+        """Return the step of z/scale, for powers of two."""
+        return Step(self.F.scaled(scale / scale[:, None]), self.Q.scaled(1 / scale / scale[:, None]))
+
+
+def balanced(a: Array) -> tuple[Array, Array]:
+    """Return T⁻¹ a T and the diagonal of T: powers of two that take the units of the states out of a."""
+    if len(a) < 2:
+        return a, np.ones(len(a))
+    # LAPACK counts the diagonal in its norms, and would leave a matrix near the identity as it is.
+    scale = scipy.linalg.lapack.dgebal(a - np.diag(np.diagonal(a)), scale=1, permute=0)[3]
+    return a / scale[:, None] * scale, scale
+
+
+def pace(A: Array) -> float:
+    """Return the spectral radius of |A|: the least norm that any units of the states give to A."""
+    return float(np.abs(np.linalg.eigvals(np.abs(A))).max(initial=0.0))
+
+
+def exact_step(A: Twofold, B: Twofold | None, dt: float) -> Step:
+    """Return the step of dz = A z dt + B dW over dt. It is not finite if a mode overflows."""
+    with np.errstate(all="ignore"):
+        X, scale = balanced(A.high)
+        # A chain of integrators has no pace, but needs a term for each link unless its step is halved too.
+        halvings = max(math.frexp(pace(X) * dt)[1] + _REACH, _REACH)
+        short = math.ldexp(dt, -halvings)
+        small = A.scaled(scale / scale[:, None]) * short
+        increment = small
+        for k in range(_TERMS, 1, -1):
+            increment = small + small @ increment / k
+        Q = Twofold(np.zeros_like(X))
+        if B is not None:
+            B = B.scaled(1 / scale[:, None])
+            Q = source = B @ B.T * short
+            for k in range(_TERMS + 1, 1, -1):
+                half = small @ Q
+                Q = source + (half + half.T) / k
+        for _ in range(halvings):
+            # F − I is carried instead of F, or each squaring would double the error of a stiff system's slow modes.
+            if B is not None:
+                moved = Q + increment @ Q
+                Q = Q + moved + moved @ increment.T
+            increment = increment.scaled(2.0) + increment @ increment
+        return Step(increment + np.eye(len(X)), Q).in_units(1 / scale)
+
+
+def log_radius(F: Twofold) -> float:
+    """Return the logarithm of the spectral radius, as the limit of ln ‖Fᵏ‖/k."""
+    scale = balanced(F.high)[1]
+    power, exponent, estimate = F.scaled(scale / scale[:, None]), 0, 0.0
+    for k in range(_MOST_DOUBLINGS):
+        size = float(np.abs(power.high).max(initial=0.0))
+        if size == 0:
+            return -math.inf
+        shift = math.frexp(size)[1]
+        estimate = math.ldexp(exponent * math.log(2) + math.log(size), -k)
+        if abs(exponent) > 2**56:
+            break
+        power, exponent = power.scaled(2.0**-shift), 2 * (exponent + shift)
+        # An error in the power 2ᵏ counts 2⁻ᵏ times, so the later squarings need no extra digits.
+        power = power @ power if k < 28 else Twofold(power.high @ power.high)
+    return estimate
+
+
+def stationary(step: Step) -> tuple[Twofold, Array]:
+    """Return the solution of X = F X Fᵀ + Q for a stable F, and an estimate of the error of each entry."""
+    scale = balanced(step.F.high)[1]
+    total = step = step.in_units(scale)
+    powers: list[Array] = []
+    with np.errstate(all="ignore"):
+        while np.abs(total.F.high).max() > _FORGOTTEN and len(powers) < _MOST_DOUBLINGS:
+            powers.append(total.F.high)
+            total = total.then(total)
+        X = (total.Q + total.Q.T).scaled(0.5)
+        # The error solves the same equation, with the residual in place of Q.
+        error = (step.F @ X @ step.F.T + step.Q - X).high
+        for power in powers:
+            error = error + power @ error @ power.T
+    units = scale * scale[:, None]
+    return X.scaled(units), np.abs(error) * units
+
+
+def covariance_root(Q: Array) -> Array:
+    """Return R with R Rᵀ = Q, to round-off on the scale of each variable, and no more columns than its rank."""
+    spread = np.sqrt(np.maximum(np.diagonal(Q), 0.0))
+    unit = np.where(spread > 0, spread, 1.0)
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(Q / unit / unit[:, None], lower=1)
+    return spread[:, None] * np.tril(factor)[np.argsort(order), :rank]
