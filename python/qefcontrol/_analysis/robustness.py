@@ -1,0 +1,167 @@
+"""How one controller does on a range of plants."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from .._cost.badness import Outcome, RateJudge, Verdict, spread
+from .._cost.moments import lqg_cost
+from .._cost.rate import growth_rate
+from .._cost.worst_plants import Survey, worst_plants
+from .._display import Rows, Tabular
+from .._errors import InadmissibleError
+from .._models.controller import Controller
+from .._models.family import Family, Parameters, checked_problems, describe
+from .._models.problem import Problem
+from .._resources import require_memory, thread_count
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Robustness(Tabular):
+    """The outcome of random draws from a family, and of a search for its worst plant.
+
+    The search can find a plant that fails although every draw is stable. For a list, the draws are its problems.
+
+    Attributes:
+        theta: The risk sensitivity θ.
+        stable: The share of the draws that the controller stabilises.
+        admissible: The share that it stabilises and for which θ is below the risk threshold.
+        rate: The largest growth rate Υ found. It is inf if a plant is unstable or does not admit θ.
+        cost: Υ/θ for that plant or, at θ = 0, where the rate is zero, the largest LQG cost found.
+        error: An estimate of the absolute error of `rate`, for that plant. Worse plants may exist.
+        growth: The largest Re s over the closed-loop poles of that plant: negative if it is stable.
+        parameters: Those of that plant: the most unstable, or else the furthest beyond its threshold, or else
+            the one with the largest cost. For a list, {"index": its position}.
+        samples: The values of each parameter in the draws, which run along the first axis.
+        costs: The cost of each draw.
+        growths: The growth of each draw.
+        evaluations: How many plants were tried in all.
+    """
+
+    theta: float
+    stable: float
+    admissible: float
+    rate: float
+    cost: float
+    error: float
+    growth: float
+    parameters: Parameters
+    samples: dict[str, Array]
+    costs: Array
+    growths: Array
+    evaluations: int
+
+    @property
+    def rates(self) -> Array:
+        """The growth rate Υ of each draw."""
+        return np.multiply(self.theta, self.costs, out=self.costs.copy(), where=np.isfinite(self.costs))
+
+    def _rows(self) -> Rows:
+        if math.isfinite(self.cost):
+            worst = f"{self.rate:.8g} ± {self.error:.1e}" if self.theta else f"{self.cost:.8g}"
+        else:
+            worst = (
+                f"inf: unstable, with the growth {self.growth:.3g}"
+                if self.growth >= 0
+                else "inf: inadmissible"
+            )
+        draws = len(self.costs)
+        return [
+            ("theta", self.theta),
+            ("stable", f"{round(self.stable * draws)} of {draws}"),
+            *([("admissible", f"{round(self.admissible * draws)} of {draws}")] if self.theta else []),
+            ("worst rate found" if self.theta else "worst LQG cost found", worst),
+            ("at", describe(self.parameters)),
+            ("plants tried", self.evaluations),
+        ]
+
+
+def robustness(
+    family: Family | Sequence[Problem] | Problem,
+    controller: Controller,
+    theta: float,
+    *,
+    samples: int = 200,
+    seed: int | None = 0,
+    executor: Executor | None = None,
+) -> Robustness:
+    """Search for max Υ over the plants of a family, with one controller, and count the draws that are stable.
+
+    The parameters are drawn uniformly and independently. The corners, scans of each parameter and local climbs
+    then look for worse plants. A search is no proof: what it reports is a lower bound on the worst rate.
+
+    Args:
+        family: A `Family`, or a list of problems or one problem, which are then all tried.
+        controller: The controller.
+        theta: The risk sensitivity θ ≥ 0. At 0 the plants are ranked by their LQG cost.
+        samples: The number of draws.
+        seed: That of the draws and of the search, or None for fresh ones.
+        executor: A `concurrent.futures` executor over which to spread the plants. It does not change the result.
+
+    Example:
+        >>> family = qef.Family(qef.examples.cooled_oscillator, occupancy=(1, 3))
+        >>> found = qef.robustness(family, qef.lqg(family.nominal), 0.1, samples=20)
+        >>> found.stable, found.parameters
+        (1.0, {'occupancy': 3.0})
+    """
+    theta, samples = _checks.number("theta", theta, 0), _checks.count("samples", samples)
+    rng = np.random.default_rng(None if seed is None else _checks.count("seed", seed, low=0))
+    threads = 1 if _checks.executor(executor) else thread_count(None)
+    judge = RateJudge(controller, theta, threads=threads)
+    if isinstance(family, Family):
+        family.nominal._check_controller("controller", controller)
+        require_memory(samples * (600.0 + 100 * len(family.nominal.plant.A)), f"samples={samples}")
+        survey = Survey(family, judge, executor)
+        points = survey.visit(rng.random((samples, family._dimension)))
+        draws = [survey.verdicts[point] for point in points]
+        drawn = [family._parameters(np.array(point)) for point in points]
+        point, parameters, problem, _ = worst_plants(survey, rng, rtol=1e-7)[0]
+        worst, evaluations = survey.verdicts[tuple(point)], len(survey.verdicts)
+    else:
+        problems = checked_problems("family", family)
+        problems[0]._check_controller("controller", controller)
+        draws, drawn = spread(judge, problems, executor), [{"index": i} for i in range(len(problems))]
+        index = max(range(len(draws)), key=lambda i: draws[i].badness)
+        parameters, problem, worst, evaluations = drawn[index], problems[index], draws[index], len(draws)
+
+    cost, error = math.inf, 0.0
+    if worst.badness.outcome is Outcome.FINITE:
+        cost, error = _final_cost(problem, controller, theta)
+    costs = _checks.read_only(np.array([draw.badness.cost for draw in draws]))
+    growths = _checks.read_only(np.array([_growth(draw) for draw in draws]))
+    return Robustness(
+        theta=theta,
+        stable=float(np.mean(growths < 0)),
+        admissible=float(np.mean(costs < math.inf)),
+        rate=theta * cost if cost < math.inf else cost,
+        cost=cost,
+        error=error,
+        growth=_growth(worst),
+        parameters=parameters,
+        samples={name: _checks.read_only(np.array([draw[name] for draw in drawn])) for name in parameters},
+        costs=costs,
+        growths=growths,
+        evaluations=evaluations,
+    )
+
+
+def _final_cost(problem: Problem, controller: Controller, theta: float) -> tuple[float, float]:
+    """Return the cost and the error of the rate, to the usual accuracy and with the usual warnings."""
+    system = problem.close(controller)
+    if theta == 0:
+        return lqg_cost(system), 0.0
+    try:
+        rate = growth_rate(system, theta)
+    except InadmissibleError:
+        return math.inf, 0.0
+    return rate.value / theta, rate.error
+
+
+def _growth(verdict: Verdict) -> float:
+    outcome, value = verdict.badness
+    return value if outcome is Outcome.UNSTABLE else float(verdict.poles.real.max())
