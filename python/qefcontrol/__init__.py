@@ -14,6 +14,7 @@ from ._errors import AccuracyWarning, InadmissibleError, ModelError, UnstableErr
 from ._io.files import load, save
 from ._models.controller import Controller
 from ._models.digital import DigitalController
+from ._models.family import Family
 from ._models.model import Model
 from ._models.plant import Plant
 from ._models.problem import Problem
@@ -33,6 +34,7 @@ __all__ = [
     "Design",
     "DesignInterrupted",
     "DigitalController",
+    "Family",
     "FiniteHorizon",
     "Gradient",
     "InadmissibleError",
