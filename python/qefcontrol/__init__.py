@@ -5,6 +5,7 @@ from ._analysis.bounds import Bound, tail_bound, worst_case
 from ._analysis.comparison import Comparison, Performance, compare
 from ._analysis.horizon import FiniteHorizon, finite_horizon
 from ._analysis.margins import Margins, stability_margins
+from ._analysis.robustness import Robustness, robustness
 from ._analysis.state import SteadyState, steady_state
 from ._cost.moments import covariance, lqg_cost, lqg_sensitivity, spectra, two_point
 from ._cost.rate import gradient, growth_rate, sensitivity
@@ -47,6 +48,7 @@ __all__ = [
     "Plant",
     "Problem",
     "Rate",
+    "Robustness",
     "Sensitivity",
     "Spectra",
     "SteadyState",
@@ -69,6 +71,7 @@ __all__ = [
     "lqg_sensitivity",
     "plot",
     "risk_threshold",
+    "robustness",
     "save",
     "sensitivity",
     "show_config",
