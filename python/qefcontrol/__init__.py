@@ -16,6 +16,7 @@ from ._io.files import load, save
 from ._models.controller import Controller
 from ._models.digital import DigitalController
 from ._models.family import Family
+from ._models.filters import bandpass
 from ._models.model import Model
 from ._models.plant import Plant
 from ._models.problem import Problem
@@ -56,6 +57,7 @@ __all__ = [
     "System",
     "TwoPoint",
     "UnstableError",
+    "bandpass",
     "compare",
     "covariance",
     "design",
