@@ -15,6 +15,8 @@
 namespace py = pybind11;
 using namespace qef;
 
+void bind_riccati(py::module_& module);
+
 namespace {
 
 using Release = py::call_guard<py::gil_scoped_release>;
@@ -96,15 +98,6 @@ void bind_factorisation(py::module_& module) {
       [](const Matrix& a, double ridge) {
         require(a.size() && a.rows() == a.cols(), "The matrix must be square.");
         return ridge_inverse(a, ridge);
-      },
-      Release());
-  module.def(
-      "riccati_estimate",
-      [](const Matrix& A, const Matrix& B, const Vector& signs, const Matrix& C, bool alternative,
-         double inflation, double shift) {
-        require_system(A, B, C);
-        require(signs.size() == B.cols(), "The signs do not fit B.");
-        return riccati_estimate(A, B, signs, C, alternative, inflation, shift);
       },
       Release());
 
@@ -246,5 +239,6 @@ PYBIND11_MODULE(QEF_MODULE, module) {
   module.def("cpu_instruction_sets", &cpu_instruction_sets);
   module.def("available_threads", &available_threads);
   bind_factorisation(module);
+  bind_riccati(module);
   bind_nodes(module);
 }

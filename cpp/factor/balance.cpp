@@ -18,7 +18,7 @@ Vector spread(const Matrix& gain, Vector strength) {
 
 Vector balance_from(const Matrix& A, Vector start) {
   const Index n = A.rows();
-  Matrix columns = (start.cwiseInverse().asDiagonal() * A * start.asDiagonal()).cwiseAbs();
+  Matrix columns = scaled(A, start).cwiseAbs();
   if (columns.maxCoeff() > 0) columns /= columns.maxCoeff();
   columns = columns.cwiseAbs2();
   const Vector diagonal = columns.diagonal();
@@ -60,6 +60,10 @@ Vector port_scaling(const Matrix& A, const Matrix& B, const Matrix& C) {
 
 }  // namespace
 
+Matrix scaled(const Matrix& A, const Vector& scale) {
+  return scale.cwiseInverse().asDiagonal() * A * scale.asDiagonal();
+}
+
 Vector balance(const Matrix& A) { return balance_from(A, Vector::Ones(A.rows())); }
 
 Vector balance(const Matrix& A, const Matrix& B, const Matrix& C, bool alternative) {
@@ -75,7 +79,7 @@ Vector balance(const Matrix& A, const Matrix& B, const Matrix& C, bool alternati
 Vector grade(const Matrix& A, const Vector& scale) {
   constexpr double kFarLarger = 16;
   // A state's own rate is that of the shortest cycles through it, which no scaling changes.
-  Matrix relative = (scale.cwiseInverse().asDiagonal() * A * scale.asDiagonal()).cwiseAbs();
+  Matrix relative = scaled(A, scale).cwiseAbs();
   const Vector rates = relative.cwiseProduct(relative.transpose()).rowwise().maxCoeff().cwiseSqrt();
   const double fastest = rates.maxCoeff();
   if (!(fastest > 0)) return scale;

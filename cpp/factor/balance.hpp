@@ -5,6 +5,9 @@
 
 namespace qef {
 
+// diag(scale)⁻¹ A diag(scale).
+Matrix scaled(const Matrix& A, const Vector& scale);
+
 // Returns d such that diag(d)⁻¹ A diag(d) has rows and columns of like norms.
 Vector balance(const Matrix& A);
 

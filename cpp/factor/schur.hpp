@@ -2,14 +2,15 @@
 // matrices.
 #pragma once
 
-#include <optional>
-
 #include "base/dense.hpp"
 
 namespace qef {
 
 // Must be called once, before any Schur form, with the address of LAPACK's dgees.
 void set_dgees(void* address);
+
+// Overwrites S with its Schur form. If `sorted`, stable eigenvalues come first. Returns their number, or −1.
+Index real_schur(Matrix& S, Matrix& Q, bool sorted);
 
 // A system in its balanced state, x = diag(scale) x̃, with A = Q S Qᵀ.
 struct BalancedSystem {
@@ -18,11 +19,5 @@ struct BalancedSystem {
   Vector scale;
   Matrix A, B, C, S, Q;
 };
-
-// The solution of Aᵀ X + X A − X B diag(signs) Bᵀ X + Cᵀ C = 0 from the stable subspace of the Hamiltonian
-// matrix, if that has one. It is unchecked, and loses digits to stiffness and to high Q. `inflation` adds a
-// multiple of I to Cᵀ C, and `shift` takes one from A, both relative to the size of A.
-std::optional<Matrix> riccati_estimate(const Matrix& A, const Matrix& B, const Vector& signs, const Matrix& C,
-                                       bool alternative, double inflation, double shift);
 
 }  // namespace qef
