@@ -6,7 +6,9 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array
 from .._errors import warn_accuracy
+from .._linalg.lyapunov import Lyapunov, deviations, warn_if_inaccurate
 from .._linalg.resolvent import Resolvent
+from .._linalg.twofold import Twofold
 from .._models.system import System
 from .._resources import require_memory, serial_blas, thread_count
 from .results import LqgSensitivity, Spectra, TwoPoint
@@ -17,11 +19,25 @@ _TOLERANCE = 1e-8
 def covariance(system: System) -> Array:
     """Return Σ = Re E[𝒳 𝒳ᵀ], (N, N), the solution of A Σ + Σ Aᵀ + B Bᵀ = 0.
 
+    Each Σᵢⱼ is within 1e-8 √(Σᵢᵢ Σⱼⱼ), or an `AccuracyWarning` says what was reached.
+
     Example:
         >>> qef.covariance(qef.System.classical(-2, 2, 1))
         array([[1.]])
     """
-    return _resolvent(system).gramian()
+    value, _, error = covariance_with_errors(system)
+    warn_if_inaccurate("the covariance", error)
+    return value.high
+
+
+def covariance_with_errors(system: System) -> tuple[Twofold, Array, float]:
+    """Return Σ, an estimate of the error of each entry, and that estimate relative to √(Σᵢᵢ Σⱼⱼ). It never warns."""
+    equations = _equations(system)
+    with serial_blas(len(system.A)):
+        found = equations.gramian()
+    sizes, scale = deviations(found.solution.high), equations.resolvent.scale
+    value = found.solution.scaled(scale).scaled(scale[:, None])
+    return value, equations.unbalanced(found.error * np.outer(sizes, sizes)), found.error
 
 
 def lqg_cost(system: System) -> float:
@@ -97,3 +113,8 @@ def two_point(system: System, lags: ArrayLike) -> TwoPoint:
 
 def _resolvent(system: System) -> Resolvent:
     return _checks.instance("system", system, System)._resolvent
+
+
+def _equations(system: System) -> Lyapunov:
+    resolvent = _resolvent(system)
+    return Lyapunov(system.A, system.B, system.C, resolvent)

@@ -1,0 +1,87 @@
+"""Iterative refinement, on residuals in twice the working precision."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .._native import core
+from .twofold import Twofold
+
+_MOST_STEPS = 30
+# A solver that has no correct digit can wander for a few steps before it converges.
+_PATIENCE = 4
+
+Factor = Array | Twofold
+
+
+def rounded_sum(*pairs: tuple[Factor, Factor]) -> Array:
+    """Return Σ a b over the pairs (a, b), rounded only at the end.
+
+    Each entry is accurate beside its own terms, and not only beside the largest of its row and column, as in a
+    product of `Twofold`s. The small entries of a graded solution need that.
+    """
+    lefts, rights = (
+        [factor.high if isinstance(factor, Twofold) else factor for factor in side]
+        for side in zip(*pairs, strict=True)
+    )
+    total = core.accurate_product(np.concatenate(lefts, axis=1), np.concatenate(rights))
+    for (a, b), left, right in zip(pairs, lefts, rights, strict=True):
+        if isinstance(a, Twofold):
+            total += a.low @ right
+        if isinstance(b, Twofold):
+            total += left @ b.low
+    return total
+
+
+class Refined(NamedTuple):
+    """The outcome of `refine`.
+
+    Attributes:
+        solution: Its `high` part is the solution in double precision.
+        error: An estimate of its relative error, in the caller's measure.
+        change: The last correction, which is a sample of the error.
+    """
+
+    solution: Twofold
+    error: float
+    change: Array
+
+
+def refine(
+    first: Array,
+    correction: Callable[[Twofold], Array],
+    measure: Callable[[Array, Twofold], float],
+    target: float = 1e-13,
+) -> Refined:
+    """Correct the solution of a linear equation until the corrections are small, or stop shrinking.
+
+    Args:
+        first: An approximate solution.
+        correction: Solves the equation roughly, for the accurate residual of a solution.
+        measure: The size of a correction, relative to the corrected solution.
+        target: The size of a correction that ends the iteration.
+    """
+    solution, sizes = Twofold(first), list[float]()
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(_MOST_STEPS):
+            change = correction(solution)
+            if not np.isfinite(change).all():
+                return Refined(Twofold(first), math.inf, first)
+            solution = solution + change
+            sizes.append(measure(change, solution))
+            if sizes[-1] <= target:
+                return Refined(solution, sizes[-1], change)
+            if len(sizes) > _PATIENCE and not min(sizes[-_PATIENCE:]) < min(sizes[:-_PATIENCE]) / 2:
+                break
+    # The corrections are now noise, and a single one could be small by accident.
+    return Refined(solution, 3 * max(sizes[-3:]), change)
+
+
+def largest_share(errors: Array, sizes: Array) -> float:
+    """Return the largest |error| / size, where 0 / 0 is 0."""
+    with np.errstate(divide="ignore", over="ignore"):
+        shares = np.divide(np.abs(errors), sizes, out=np.zeros(np.shape(errors)), where=errors != 0)
+    return float(shares.max(initial=0.0))
