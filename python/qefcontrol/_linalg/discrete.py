@@ -123,3 +123,16 @@ def covariance_root(Q: Array) -> Array:
     unit = np.where(spread > 0, spread, 1.0)
     factor, order, rank, _ = scipy.linalg.lapack.dpstrf(Q / unit / unit[:, None], lower=1)
     return spread[:, None] * np.tril(factor)[np.argsort(order), :rank]
+
+
+def twofold_root(Q: Twofold) -> Twofold:
+    """Return the same in twofold precision, which keeps a quiet combination of loud variables."""
+    start, columns = np.diagonal(Q.high), [Twofold(np.zeros((len(Q), 0)))]
+    for _ in range(len(Q)):
+        left = np.diagonal(Q.high) / np.where(start > 0, start, np.inf)
+        if left[pivot := int(np.argmax(left))] < 1e-28:
+            break
+        column = Q[:, [pivot]]
+        columns.append(column / math.sqrt(Q.high[pivot, pivot]))
+        Q = Q - column * (column.T / Q[pivot, pivot])
+    return Twofold.block([columns])

@@ -68,9 +68,10 @@ class Twofold:
         error = ((a * c - product) + a * d + b * c) + b * d
         return Twofold(*_sum(product, error + (self.high * other.low + self.low * other.high)))
 
-    def __truediv__(self, divisor: float) -> "Twofold":
-        quotient = Twofold(self.high / divisor)
-        return quotient + (self - quotient * divisor).high / divisor
+    def __truediv__(self, other: "Operand") -> "Twofold":
+        other = _twofold(other)
+        quotient = Twofold(self.high / other.high)
+        return quotient + (self - quotient * other).high / other.high
 
     def __matmul__(self, other: "Operand") -> "Twofold":
         """Multiply matrices in six calls of BLAS, on slices so short that the leading products are exact."""

@@ -1,0 +1,77 @@
+"""The equations (diag σ − M) X = B for many complex σ, with each row of X right to its own size."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._checks import Array, ComplexArray
+from .discrete import balanced
+from .twofold import Twofold
+
+# A pair of real and imaginary parts.
+Complex = tuple[Twofold, Twofold]
+
+_CHUNK_ENTRIES = 1 << 17
+_GOAL, _ROUNDS = 1e-11, 6
+# A row that vanishes, such as the momentum at zero frequency, is judged against this share of the largest.
+_NEGLIGIBLE = 1e-18
+
+
+def turn(angles: Twofold) -> Complex:
+    """Return exp(i·angles) − 1, from the Taylor series of a small share of the angles."""
+    halvings = max(math.frexp(np.abs(angles.high).max(initial=0.0))[1] + 5, 0)
+    small = angles.scaled(2.0**-halvings)
+    real = imaginary = small.scaled(0.0)
+    for k in range(14, 0, -1):
+        real, imaginary = -imaginary * small / k, (real + 1.0) * small / k
+    for _ in range(halvings):
+        real, imaginary = real * (real + 2.0) - imaginary * imaginary, (imaginary * (real + 1.0)).scaled(2.0)
+    return real, imaginary
+
+
+def solutions(
+    shifts: Complex, M: Twofold, B: Twofold, rows: np.ndarray
+) -> Iterator[tuple[ComplexArray, Array]]:
+    """Yield some rows of X, (points, rows, columns), and their largest relative error, for a few points at a time.
+
+    Elimination at each point keeps a response that has rolled off by many decades, where a sum over modes would
+    cancel. Residuals in twofold precision then measure its error, and remove it where it matters.
+    """
+    scale = balanced(M.high)[1]
+    M, B = M.scaled(scale / scale[:, None]), B.scaled(1 / scale[:, None])
+    size, columns = B.high.shape
+    # The error of random combinations of the columns is about the norm of the error of a row, and far cheaper.
+    probes = np.random.default_rng(0).normal(size=(columns, 3)) if columns > 3 else np.eye(columns)
+    probed, chunk = B @ probes, max(_CHUNK_ENTRIES // (size * max(size, columns)), 1)
+    for start in range(0, len(shifts[0]), chunk):
+        real, imaginary = (part[start : start + chunk] for part in shifts)
+        matrices = np.tile(-M.high.astype(complex), (len(real), 1, 1))
+        diagonal = (real - M[np.diag_indices(size)]).high + 1j * imaginary.high
+        matrices[:, np.arange(size), np.arange(size)] = diagonal
+        inverse = np.linalg.inv(matrices)
+        X = inverse @ B.high
+        errors = _relative(inverse @ _residual((real, imaginary), M, probed, X @ probes), X, rows)
+        for _ in range(_ROUNDS):
+            if not len(rough := np.flatnonzero(errors > _GOAL)):
+                break
+            correction = inverse[rough] @ _residual((real[rough], imaginary[rough]), M, B, X[rough])
+            X[rough] += correction
+            errors[rough] = _relative(correction, X[rough], rows)
+        yield X[:, rows] * scale[rows, None], errors
+
+
+def _residual(shifts: Complex, M: Twofold, B: Twofold, X: ComplexArray) -> ComplexArray:
+    """Return B − (diag σ − M) X."""
+    parts = np.stack([X.real, X.imag]).transpose(2, 0, 1, 3)
+    product = (M @ parts.reshape(len(M), -1)).reshape(*parts.shape)
+    (real, imaginary), x, y = (part.T[:, :, None] for part in shifts), parts[:, 0], parts[:, 1]
+    first = product[:, 0] + B[:, None] - real * x + imaginary * y
+    second = product[:, 1] - real * y - imaginary * x
+    return (first.high + 1j * second.high).swapaxes(0, 1)
+
+
+def _relative(error: ComplexArray, X: ComplexArray, rows: np.ndarray) -> Array:
+    sizes = np.abs(X).max(axis=2, initial=0.0)
+    sizes = sizes[:, rows] + _NEGLIGIBLE * sizes.max(axis=1, keepdims=True)
+    return (np.abs(error[:, rows]).max(axis=2, initial=0.0) / np.where(sizes > 0, sizes, 1.0)).max(axis=1)
