@@ -4,6 +4,7 @@ from . import examples, plot
 from ._analysis.bounds import Bound, tail_bound, worst_case
 from ._analysis.comparison import Comparison, Performance, compare
 from ._analysis.horizon import FiniteHorizon, finite_horizon
+from ._analysis.loop_spectra import LoopSpectra, loop_spectra
 from ._analysis.margins import Margins, stability_margins
 from ._analysis.robustness import Robustness, robustness
 from ._analysis.state import SteadyState, steady_state
@@ -41,6 +42,7 @@ __all__ = [
     "Gradient",
     "InadmissibleError",
     "Kalman",
+    "LoopSpectra",
     "LqgSensitivity",
     "Margins",
     "Model",
@@ -68,6 +70,7 @@ __all__ = [
     "kalman",
     "leqg",
     "load",
+    "loop_spectra",
     "lqg",
     "lqg_cost",
     "lqg_sensitivity",
