@@ -7,6 +7,7 @@ from ._analysis.horizon import FiniteHorizon, finite_horizon
 from ._analysis.loop_spectra import LoopSpectra, loop_spectra
 from ._analysis.margins import Margins, stability_margins
 from ._analysis.robustness import Robustness, robustness
+from ._analysis.simulation import Traces, simulate
 from ._analysis.state import SteadyState, steady_state
 from ._cost.moments import covariance, lqg_cost, lqg_sensitivity, spectra, two_point
 from ._cost.rate import gradient, growth_rate, sensitivity
@@ -57,6 +58,7 @@ __all__ = [
     "SteadyState",
     "Sweep",
     "System",
+    "Traces",
     "TwoPoint",
     "UnstableError",
     "bandpass",
@@ -80,6 +82,7 @@ __all__ = [
     "save",
     "sensitivity",
     "show_config",
+    "simulate",
     "spectra",
     "stability_margins",
     "steady_state",
