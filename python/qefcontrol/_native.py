@@ -1,12 +1,15 @@
 """Chooses the compiled core for this processor, and reports the choice."""
 
+import functools
 import importlib
 import importlib.util
+import math
 import os
 from dataclasses import dataclass, fields
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from . import _cgroups
 from ._display import Rows, Tabular
 
 _OVERRIDE = "QEFCONTROL_ISA"
@@ -44,7 +47,19 @@ if TYPE_CHECKING:
 else:
     core, _NAME, _USABLE = _load()
 
-__all__ = ["Config", "core", "show_config"]
+__all__ = ["Config", "core", "default_threads", "show_config"]
+
+
+def default_threads() -> int:
+    """Return OpenMP's number of threads, but no more than the CPU quota can keep busy."""
+    return int(min(core.available_threads(), _quota()))
+
+
+@functools.cache
+def _quota() -> float:
+    # OpenMP counts the processors that it may run on, but knows nothing of a quota of time on them.
+    quota = math.inf if os.environ.get("OMP_NUM_THREADS") else _cgroups.cpu_quota()
+    return quota if quota == math.inf else math.ceil(quota)
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,7 +71,8 @@ class Config(Tabular):
         available: The instruction sets that both this build and this processor have.
         lanes: The number of frequencies in one SIMD register.
         openmp: Whether the core was built with OpenMP.
-        threads: The default number of threads, which follows OMP_NUM_THREADS. It is 1 in a forked process.
+        threads: The default number of threads: OMP_NUM_THREADS, or else the processors that are available,
+            up to a container's CPU quota. It is 1 in a forked process.
         compiler: The compiler's version.
         eigen: Eigen's version.
     """
@@ -82,6 +98,6 @@ def show_config() -> Config:
           instruction set ...
     """
     eigen = ".".join(map(str, core.eigen))
-    config = Config(_NAME, _USABLE, core.lanes, core.openmp, core.available_threads(), core.compiler, eigen)
+    config = Config(_NAME, _USABLE, core.lanes, core.openmp, default_threads(), core.compiler, eigen)
     print(config)
     return config

@@ -2,64 +2,86 @@
 
 import contextlib
 import functools
-import math
 import os
 import threading
-from pathlib import Path
 from typing import Any
 
 import threadpoolctl
 
-from . import _checks
-from ._native import core
+from . import _cgroups, _checks
+from ._native import core, default_threads
 
 # Below this order BLAS starts no threads, and holding it would cost more than the work.
 _THREADED_ORDER = 24
 _MAX_THREADS = 1024
+_UNCHANGED = contextlib.nullcontext()
 
 
 def thread_count(threads: int | None) -> int:
     """Return the checked `threads` option, or the default."""
-    return (
-        core.available_threads() if threads is None else min(_checks.count("threads", threads), _MAX_THREADS)
-    )
-
-
-class _SerialBlas:
-    """Holds BLAS to one thread while any thread is inside, so that its idle pool cannot spin against OpenMP."""
-
-    def __init__(self) -> None:
-        self._controller: Any = None
-        self._limits: Any = None
-        self._reset()
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self._reset)
-
-    def _reset(self) -> None:
-        self._lock, self._depth = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._depth == 0:
-                self._controller = self._controller or threadpoolctl.ThreadpoolController().select(
-                    user_api="blas"
-                )
-                self._limits = self._controller.limit(limits=1)
-            self._depth += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._depth = max(0, self._depth - 1)
-            if self._depth == 0:
-                self._limits.restore_original_limits()
-
-
-_SERIAL, _UNCHANGED = _SerialBlas(), contextlib.nullcontext()
+    return default_threads() if threads is None else min(_checks.count("threads", threads), _MAX_THREADS)
 
 
 def serial_blas(order: int) -> contextlib.AbstractContextManager[None]:
     """Return the context in which to do linear algebra of this order."""
-    return _SERIAL if order >= _THREADED_ORDER else _UNCHANGED
+    return _SerialBlas() if order >= _THREADED_ORDER else _UNCHANGED
+
+
+def all_threads(threads: int | None) -> contextlib.AbstractContextManager[object]:
+    """Return a context in which `threads`, if given, also holds for the work that has no such option."""
+    if threads is None:
+        return _UNCHANGED
+    return threadpoolctl.threadpool_limits({"openmp": thread_count(threads), "blas": 1})
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread, so that its idle pool cannot spin against OpenMP.
+
+    The thread that lowers a limit raises it again, and no other: some libraries keep a limit for each thread,
+    and threadpoolctl 3.8 lets only one thread at a time control OpenBLAS. A limit that is already one is
+    left alone, so calls can nest and overlap.
+    """
+
+    _lock = threading.Lock()
+
+    def __init__(self) -> None:
+        self._limits: list[tuple[Any, Any]] = []
+
+    @classmethod
+    def renew_lock(cls) -> None:
+        cls._lock = threading.Lock()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            for library, controller in _blas_libraries():
+                if library.num_threads == 1:
+                    continue
+                limit = controller.limit(limits=1).__enter__()
+                if library.num_threads == 1:
+                    self._limits.append((library, limit))
+                else:  # Another thread is in control, and what holds now may not be ours to restore later.
+                    limit.__exit__(None, None, None)
+
+    def __exit__(self, *_: object) -> None:
+        if self._limits:
+            with self._lock:
+                while self._limits:
+                    library, limit = self._limits.pop()
+                    current = library.num_threads
+                    limit.__exit__(None, None, None)
+                    if current != 1:  # The user has set a limit meanwhile, which stands.
+                        library.set_num_threads(current)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_SerialBlas.renew_lock)
+
+
+@functools.cache
+def _blas_libraries() -> list[tuple[Any, Any]]:
+    """Return each BLAS, since NumPy and SciPy may carry their own, with a controller for it alone."""
+    blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    return [(library, blas.select(filepath=library.filepath)) for library in blas.lib_controllers]
 
 
 def require_memory(size: float, what: str) -> None:
@@ -78,21 +100,13 @@ def evaluation_memory(states: int, fields: int, outputs: int, threads: int) -> f
     return shared + threads * 16.0 * (series + 3.2 * core.lanes * fields * (outputs + states))
 
 
-@functools.cache
-def _physical_memory() -> float:
-    limit = math.inf
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limit = min(limit, int(Path("/sys/fs/cgroup", name).read_text()))
-    return limit
-
-
 def _memory_limit() -> float:
+    limit = _cgroups.memory_limit()
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limit = min(limit, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with contextlib.suppress(ImportError):
         import resource
 
         if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
-            return min(address_space, _physical_memory())
-    return _physical_memory()
+            limit = min(limit, address_space)
+    return limit
