@@ -10,10 +10,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import threadpoolctl
 
 import qefcontrol as qef
 from problems import CASES, case_controller
 from qefcontrol._cli import main
+from qefcontrol._resources import thread_count
 
 CASE = CASES["cold_oscillator"]
 DESIGN = f"design problem.json --theta {CASE['design']['theta']}"
@@ -116,7 +118,7 @@ def test_an_infinite_threshold_is_valid_json(run):
         ("evaluate scalar.npz --classical --theta nan", "--theta must be finite"),
         ("design lqg.npz --theta 0.1 --out new.json", "but a problem is needed"),
         ("design problem.json --theta -1 --out new.json", "theta must be"),
-        (f"{DESIGN} --out new.json --method newton", "method must be"),
+        (f"{DESIGN} --out new.json --method simplex", "method must be"),
     ],
 )
 def test_bad_input(run, line, message):
@@ -199,3 +201,31 @@ def test_as_a_module_on_an_ascii_terminal():
     )
     assert (result.returncode, result.stdout) == (2, "")
     assert result.stderr.startswith("qefcontrol: \\u03b8.json")
+
+
+@pytest.mark.skipif(not qef._native.core.openmp, reason="needs OpenMP")
+def test_threads_hold_for_all_the_work(run, monkeypatch):
+    """The load and the LQG cost have no option for them, so they take the default."""
+    seen = []
+
+    def spy(function):
+        return lambda *arguments, **options: (
+            seen.append(thread_count(None)) or function(*arguments, **options)
+        )
+
+    for name in ("lqg_cost", "risk_threshold", "growth_rate"):
+        monkeypatch.setattr(qef, name, spy(getattr(qef, name)))
+    monkeypatch.setattr(qef.Rate, "load", property(spy(lambda rate: 0.5)))
+    with threadpoolctl.threadpool_limits(2, "openmp"):
+        before = thread_count(None)
+        assert run("evaluate scalar.npz --classical --theta 0.5 --threads 1")[0] == 0
+        assert (seen, thread_count(None)) == ([1, 1, 1, 1], before)
+    assert "threads must be" in run("evaluate old.mat --threads 0")[1]["problem"]
+
+
+def test_a_sample_time_is_a_warning_and_no_failure(capsys):
+    np.savez("sampled.npz", A=-0.5, B=[1, 0], C=1, Ts=0.1)
+    assert main(["evaluate", "sampled.npz", "--json"]) == 0
+    (caution,) = json.loads(capsys.readouterr().out)["warnings"]
+    assert "looks discrete" in caution
+    assert "--variables A,B,C" in caution

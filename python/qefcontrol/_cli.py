@@ -6,7 +6,6 @@ import enum
 import importlib.metadata
 import io
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -20,6 +19,8 @@ import qefcontrol as qef
 from . import _checks
 from ._display import Rows, Tabular
 from ._io import files, json_format, saved
+from ._io.advice import Advice
+from ._resources import all_threads
 
 _DEMO_THETA = 0.45
 
@@ -65,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", qef.AccuracyWarning)
+        warnings.simplefilter("always", UserWarning)
         report = _run(arguments)
     if report.status == _Exit.OK and any(issubclass(w.category, qef.AccuracyWarning) for w in caught):
         report.status = _Exit.NOT_CONVERGED
@@ -102,7 +103,7 @@ def _parser() -> argparse.ArgumentParser:
     design.add_argument("--theta", type=float, required=True, metavar="X", help="the risk sensitivity")
     design.add_argument("--out", required=True, metavar="FILE", help="where to save: .json, .npz or .mat")
     design.add_argument("--order", type=int, metavar="N", help="controller states (default: the plant's)")
-    design.add_argument("--method", metavar="NAME", help="lbfgs (the default) or gradient")
+    design.add_argument("--method", metavar="NAME", help="newton (the default), lbfgs or gradient")
     design.add_argument("--max-iterations", type=int, metavar="N", help="stop after this many steps")
 
     evaluate = command("evaluate", _evaluate, "Print a loop's LQG cost, risk threshold and growth rate.")
@@ -132,7 +133,8 @@ def _version() -> str:
 
 def _run(arguments: argparse.Namespace) -> _Report:
     try:
-        return arguments.run(arguments)
+        with all_threads(getattr(arguments, "threads", None)):
+            return arguments.run(arguments)
     except qef.InadmissibleError as error:
         return _Report({"threshold": error.threshold}, status=_Exit.INADMISSIBLE, problem=str(error))
     except qef.UnstableError as error:
@@ -237,7 +239,7 @@ def _evaluate(arguments: argparse.Namespace) -> _Report:
     values = {
         "states": len(system.A),
         "lqg_cost": qef.lqg_cost(system),
-        "threshold": qef.risk_threshold(system),
+        "threshold": qef.risk_threshold(system, **_given(arguments, "threads")),
     }
     if theta is not None:
         rate = qef.growth_rate(system, theta, **_given(arguments, "rtol", "threads"))
@@ -275,12 +277,7 @@ def _loop(arguments: argparse.Namespace) -> tuple[qef.System, float | None]:
 def _load(arguments: argparse.Namespace, kind: str | None, classical: bool = False) -> Any:
     """Load FILE, and word the advice in an error as options of the command."""
     names = None if arguments.variables is None else [name.strip() for name in arguments.variables.split(",")]
-    try:
-        return qef.load(arguments.file, classical, kind=kind, variables=names)
-    except qef.ModelError as error:
-        message = re.sub(r"kind='(\w+)'", r"--kind \1", str(error).replace("classical=True", "--classical"))
-        message = re.sub(r"variables=\[(.*?)\]", lambda m: "--variables " + re.sub("[' ]", "", m[1]), message)
-        raise qef.ModelError(message) from None
+    return files.read(arguments.file, classical, kind, names, Advice(command_line=True))
 
 
 def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:

@@ -6,6 +6,7 @@ The corpus starts from the fixtures of the tests; a folder among the options kee
 A failing input is written to the working directory.
 """
 
+import contextlib
 import resource
 import struct
 import sys
@@ -73,10 +74,8 @@ def main(reader, *options):
             ):
                 data = data[:128] + compressed(data[128:])
             path.write_bytes(data)
-            try:
+            with contextlib.suppress(qef.ModelError):
                 qef.load(path, **[{}, {"classical": True}, {"kind": "controller"}][len(data) % 7 % 3])
-            except qef.ModelError:
-                pass
 
         resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))
         limits = [f"-timeout={SECONDS}", f"-max_len={LONGEST}", "-print_final_stats=1"]

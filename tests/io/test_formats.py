@@ -5,6 +5,7 @@ import json
 import struct
 import sys
 import tracemalloc
+import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -90,6 +91,14 @@ def nested(depth):
     return {"inner": nested(depth - 1)} if depth else ARRAYS
 
 
+def archive_of(*names):
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name in names:
+            archive.writestr(name, "1")
+    return stream.getvalue()
+
+
 def zipped(**members):
     stream = io.BytesIO()
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -160,6 +169,20 @@ REFUSED = {
     "bare numbers": (b" 1.0 2.0\n", "rather than -ascii"),
     "npy": (b"\x93NUMPY\1\0", "numpy.savez"),
     "octave binary": (b"Octave-1-L\0", "-v7"),
+    "xlsx": (archive_of("[Content_Types].xml", "xl/workbook.xml"), "spreadsheet.*as CSV"),
+    "ods": (archive_of("mimetype", "content.xml"), "spreadsheet.*as CSV"),
+    "xls": (bytes.fromhex("d0cf11e0a1b11ae1") + bytes(600), "spreadsheet.*as CSV"),
+    "zip": (
+        archive_of("model/A.csv", "model/B.csv"),
+        "zip archive of model/A.csv, model/B.csv, not .*Unpack",
+    ),
+    "one csv": (b"-1,2\n0,-3\n", "name the folder"),
+    # The second byte of this character is a backslash.
+    "json in Shift JIS": (JSON.replace("µ ± é", "表").encode("shift_jis"), "0x95.*code page.*UTF-8"),
+    "json in EBCDIC": (JSON.encode("cp037"), "code page.*UTF-8"),
+    "json with curly quotes": ("{“A”: 1}".encode("cp1252"), "curly quotes.*0x93.*code page"),
+    "json with more after it": (JSON.encode() + b"{}", "Extra data"),
+    "json with a trailing comma": (b'{"A": 1,\n}', "line 2, column 1"),
     "json list": (b"[[1]]", "must be an object"),
     "json comma": (b'{"A": [1,\n]}', "line 2"),
     "json twice": (b'{"A": -1, "A": -2, "B": [1, 0], "C": 1}', "A .* more than once"),
@@ -212,6 +235,12 @@ REFUSED = {
         "above the limit",
     ),
     "octave vast range": (octave(OCTAVE_A, OCTAVE_B, ("C", "range", "1 1e12 1")).encode(), "above the limit"),
+    "octave, unknown members": (
+        octave(
+            ("s", "scalar struct", "# length: 2"), ("x", "novelty", "# name: y|# type: scalar|1")
+        ).encode(),
+        "x has the unknown type",
+    ),
     "octave deep": (octave(*[("x", "scalar struct", "# length: 1")] * 2000).encode(), "nested more than"),
     "octave cut in a number": (octave(OCTAVE_B, OCTAVE_C, OCTAVE_A).rstrip("0\n").encode(), "truncated"),
 }
@@ -242,6 +271,68 @@ def test_refusal_is_clear_and_allocates_little(load, name):
         assert tracemalloc.get_traced_memory()[1] < 20 << 20
     finally:
         tracemalloc.stop()
+
+
+def test_warnings_about_scipy_itself_are_not_damage(load, monkeypatch):
+    loadmat = scipy.io.loadmat
+
+    def deprecated(*arguments, **options):
+        for category in (DeprecationWarning, FutureWarning):
+            warnings.warn("The default of spmatrix will change.", category, stacklevel=2)
+        return loadmat(*arguments, **options)
+
+    monkeypatch.setattr(scipy.io, "loadmat", deprecated)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert load(READABLE["mat 4"]) == SYSTEM
+
+
+def zeros_as_json(rows, columns):
+    return b"[" + b",".join([b"[" + b"0," * (columns - 1) + b"0]"] * rows) + b"]"
+
+
+@pytest.mark.parametrize(
+    ("make", "refused"),
+    [
+        (lambda: JSON.encode()[:-1] + b', "log": [' + b"1," * (4 << 20) + b"1]}", False),
+        (lambda: JSON.encode()[:-1] + b', "log": [' + b'"ab",' * (1 << 20) + '"𝒜"]}'.encode(), False),
+        (lambda: b'{"B": 1, "C": 1, "A": ' + zeros_as_json(4097, 1000) + b"}", True),
+        (lambda: b'{"B": 1, "C": 1, "A": [' + b"0," * (4 << 20) + b"0]}", True),
+        (lambda: octave(OCTAVE_B, OCTAVE_C, ("A", "scalar", " 1000000" * (1 << 20))).encode(), True),
+    ],
+)
+def test_long_text_takes_memory_in_proportion(load, make, refused):
+    data = make()
+    tracemalloc.start()
+    try:
+        if refused:
+            with pytest.raises(qef.ModelError, match="A cannot be read"):
+                load(data)
+        else:
+            assert load(data) == SYSTEM
+        assert tracemalloc.get_traced_memory()[1] < 3.5 * len(data)
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("indent", [None, 1])
+def test_json_in_pieces_is_json_whole(load, monkeypatch, indent):
+    for module in ("text", "json_format"):
+        monkeypatch.setattr(f"qefcontrol._io.{module}.PIECE_BYTES", 100)
+    rng = np.random.default_rng(0)
+    tree = {"a": rng.normal(size=(9, 9)).tolist(), "b": rng.normal(size=9).tolist(), "c": [[1] * 9] * 40}
+    text = json.dumps({"x": ["]", '\\"[', {"y": ["\\"]}]} | tree, indent=indent)
+    assert load(text.encode()) == qef.Controller(**tree)
+    # Whatever `json` refuses in a matrix is refused.
+    for position in rng.integers(text.index('"a"'), len(text), 150):
+        edited = text[:position] + rng.choice(["", ",", "]", "[", " "]) + text[position + 1 :]
+        try:
+            expected = qef.Controller(*map(json.loads(edited).get, "abc"))
+        except ValueError:
+            with pytest.raises(qef.ModelError):
+                load(edited.encode())
+        else:
+            assert load(edited.encode()) == expected
 
 
 def test_an_oversized_file_is_refused(tmp_path):

@@ -77,6 +77,48 @@ def test_a_case_file_is_a_problem():
         qef.load(path, kind="controller")
 
 
+@pytest.mark.parametrize("oned_as", ["row", "column"])
+def test_vectors_lie_as_the_square_matrix_demands(tmp_path, oned_as):
+    def load(tree, **options):
+        scipy.io.savemat(tmp_path / "x.mat", tree, oned_as=oned_as)
+        return qef.load(tmp_path / "x.mat", **options)
+
+    A = np.array(SYSTEM["A"])
+    assert load({"A": A, "B": [0, 1], "C": [2, 3]}, classical=True) == qef.System.classical(A, [0, 1], [2, 3])
+    assert load({"A": -1, "B": [0, 1], "C": [2, 3]}) == qef.System(-1, [[0, 1]], [[2], [3]])
+    assert load({"a": A, "b": [0, 1], "c": [2, 3]}) == qef.Controller(A, [[0], [1]], [[2, 3]])
+    for tree in (PLANT, ENERGY):
+        squeezed = {name: np.squeeze(value) for name, value in (tree | WEIGHTS).items()}
+        assert load(squeezed) == PROBLEM
+    with pytest.raises(qef.ModelError, match="B has shape"):
+        load({"A": A, "B": [0, 1, 2], "C": [2, 3]}, classical=True)
+
+
+@pytest.mark.parametrize(
+    ("tree", "expected"),
+    [
+        (SYSTEM | {"Ts": 0.1}, qef.System(**SYSTEM)),
+        ({"sys": SYSTEM | {"D": 0, "dt": 8e-9}}, qef.System(**SYSTEM)),
+        (SYSTEM | {"Ts": -1}, qef.System(**SYSTEM)),
+        (CONTROLLER | {"dt": True}, qef.Controller(**CONTROLLER)),
+        ({"plant": PLANT | {"Ts": 1}} | WEIGHTS, PROBLEM),
+    ],
+)
+def test_a_sample_time_warns(load, tree, expected):
+    with pytest.warns(UserWarning, match="looks discrete") as caught:
+        assert load(tree) == expected
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("error")
+def test_other_sample_times_do_not_warn(load):
+    for stray in ({"Ts": 0}, {"dt": [0.1, 0.2]}, {"Ts": "none"}, {"simulation": {"dt": 0.1}}):
+        assert load(SYSTEM | stray) == qef.System(**SYSTEM)
+    assert load(SYSTEM | {"Ts": 0.1}, variables=list("ABC")) == qef.System(**SYSTEM)
+    with pytest.raises(qef.ModelError, match=r"D is not zero.*looks discrete"):
+        load(SYSTEM | {"D": 1, "Ts": 0.1})
+
+
 def test_classical_pads(load):
     tree = SYSTEM | {"B": [[1], [2]]}
     assert load(tree, classical=True).B.tolist() == [[1, 0], [2, 0]]

@@ -144,6 +144,8 @@ class _Sheet:
         padded = split == "," and self._habits(_NONE).padded and not shared.padded
         several = split in shared.delimiters or (split == "," and "." in shared.marks) or padded
         one = "," in shared.marks or bool(shared.delimiters - {split}) or delimiter == _NONE
+        # Nor does it start a cell with 0, as in 1,05.
+        one = one or any(re.search(rf"\d{split}0\d", cells[0]) for _, cells in self._sample(_NONE))
         if several != one:
             return split if several else _NONE
         line, cells = next(row for row in self._sample(_NONE) if not csv_cells.is_label(row[1][0]))

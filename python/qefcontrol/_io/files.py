@@ -12,6 +12,7 @@ from .._models.problem import Problem
 from .._models.system import System
 from .._synthesis.result import Design
 from . import atomic, detect, json_format, mat_format, npz_format, plain, saved
+from .advice import Advice
 from .fields import Fields
 from .variables import MAX_FILE_BYTES, MAX_TEXT_BYTES
 
@@ -85,17 +86,30 @@ def load(
         >>> qef.load("model.npz", kind="controller").a
         array([[-3.]])
     """
+    return read(path, classical, kind, variables, Advice())
+
+
+def read(
+    path: str | os.PathLike[str],
+    classical: bool,
+    kind: str | None,
+    variables: str | Sequence[str] | None,
+    advice: Advice,
+) -> Any:
+    """Do as `load`, and word the options in errors and warnings as `advice` does."""
     path = _path(path)
     if classical not in (True, False):
         raise ModelError(f"classical must be True or False, but is {classical!r}.")
     if kind is not None:
         _checks.choice("kind", kind, list(saved.KINDS))
     if classical and kind not in (None, "system"):
-        raise ModelError(f"classical=True reads a system, but kind={kind!r}. Drop one of them.")
+        raise ModelError(
+            f"{advice.classical} reads a system, but {advice.kind(kind or '')} does not. Drop one of them."
+        )
     names = [variables] if isinstance(variables, str) else variables
     if names is not None and not (isinstance(names, Sequence) and all(isinstance(n, str) for n in names)):
         raise ModelError(f"variables must be a name or a list of names, but is {variables!r}.")
-    data, cautions = b"", list[str]()
+    data = b""
     try:
         if path.is_dir():
             fields = Fields(detect.read_folder(path))
@@ -103,13 +117,14 @@ def load(
             data = detect.contents(path)
             fields = Fields(detect.read(data))
         if saved.is_saved(fields) and names is None:
-            return _part(saved.restore(fields), kind, classical)
+            return _part(saved.restore(fields), kind, classical, advice)
         fields = fields if names is None else fields.only(names)
-        obj = plain.recognize(fields, "system" if classical else kind, classical, cautions)
+        obj = plain.recognize(fields, "system" if classical else kind, classical, advice)
     except ModelError as error:
-        raise ModelError(" ".join([f"{path}: {error}{detect.encoding_advice(data)}", *cautions])) from None
-    for caution in cautions:
-        warnings.warn(f"{path}: {caution}", stacklevel=2)
+        parts = [f"{path}: {error}{detect.encoding_advice(data)}", *advice.cautions]
+        raise ModelError(" ".join(parts)) from None
+    for caution in advice.cautions:
+        warnings.warn(f"{path}: {caution}", stacklevel=3)
     return obj
 
 
@@ -125,11 +140,11 @@ def _writer(path: Path) -> Callable[[saved.Tree], bytes]:
     return _WRITERS[path.suffix.lower()]
 
 
-def _part(obj: saved.Saveable, kind: str | None, classical: bool) -> saved.Saveable:
+def _part(obj: saved.Saveable, kind: str | None, classical: bool, advice: Advice) -> saved.Saveable:
     found = saved.kind_of(obj)
     if classical:
         if not isinstance(obj, System):
-            raise ModelError(f"classical=True reads a system, but the file holds a {found}. Drop it.")
+            raise ModelError(f"{advice.classical} reads a system, but the file holds a {found}. Drop it.")
         return System.classical(obj.A, obj.B, obj.C)
     if kind in (None, found):
         return obj

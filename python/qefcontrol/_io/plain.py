@@ -7,12 +7,14 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from .. import _checks
 from .._checks import Array
 from .._errors import ModelError
 from .._models.controller import Controller
 from .._models.plant import Plant
 from .._models.problem import Problem
 from .._models.system import System
+from .advice import Advice
 from .fields import Fields
 from .saved import Saveable
 from .variables import ARRAY, STRUCT
@@ -41,16 +43,13 @@ class _Match(NamedTuple):
         return [self.fields.full(name) for name in names + ["S", "K"] * (self.kind == "problem")]
 
 
-def recognize(top: Fields, kind: str | None, classical: bool, cautions: list[str]) -> Saveable:
-    """Return the model, of this `kind` if one is given, that lies inside the fewest structs.
-
-    What the user should be told, whether or not a model results, is added to `cautions`.
-    """
+def recognize(top: Fields, kind: str | None, classical: bool, advice: Advice) -> Saveable:
+    """Return the model, of this `kind` if one is given, that lies inside the fewest structs."""
     level, searched = [top], []
     while level:
         matches = [match for fields in level for match in _matches(fields, kind)]
         if matches:
-            return _build(_settle(matches), classical, cautions)
+            return _build(_settle(matches, advice), classical, advice)
         searched += level
         level = [inner for fields in level for inner in fields.structs()]
     raise ModelError(_nothing_found(searched, kind))
@@ -71,49 +70,49 @@ def _matches(fields: Fields, kind: str | None) -> list[_Match]:
     return [match for match in matches if kind in (None, match.kind)]
 
 
-def _settle(matches: list[_Match]) -> _Match:
+def _settle(matches: list[_Match], advice: Advice) -> _Match:
     """Return the only match. A workspace may hold one plant in both forms, or use R, M, N for other things."""
     first = matches[0]
     if len(matches) == 1:
         return first
     if [match.form for match in matches] == ["ABCDE", "RMND"] and first.fields is matches[1].fields:
         try:
-            from_energy = _plant(matches[1], [])
+            from_energy = _plant(matches[1], Advice())
         except ModelError:
             return first
-        if _agree(_plant(first, []), from_energy):
+        if _agree(_plant(first, Advice()), from_energy):
             return first
     found = " and ".join(f"a {match.kind} ({', '.join(match.names)})" for match in matches[:3])
     found += f" and {len(matches) - 3} more" * (len(matches) > 3)
     if len({match.kind for match in matches}) == len(matches):
-        options = " or ".join(f"kind={match.kind!r}" for match in matches)
+        options = " or ".join(advice.kind(match.kind) for match in matches)
     else:
         example = [".".join(first.fields.path)] if first.fields is not matches[1].fields else first.names
-        options = f"variables, as in variables={example}"
+        options = f"variables, as in {advice.variables(example)}"
     raise ModelError(f"The file is ambiguous: it holds {found}. Choose with {options}.")
 
 
-def _build(match: _Match, classical: bool, cautions: list[str]) -> Saveable:
+def _build(match: _Match, classical: bool, advice: Advice) -> Saveable:
     fields = match.fields
-    cautions += _looks_discrete(match)
+    advice.cautions += _looks_discrete(match, advice)
     if match.kind == "plant":
-        return _plant(match, cautions)
+        return _plant(match, advice)
     if match.kind == "problem":
-        plant = _plant(match, cautions)
+        plant = _plant(match, advice)
         S = _turned(fields.matrix("S"), 1, len(plant.A))
         return Problem(
             plant, S, _turned(fields.matrix("K"), 0, len(S)) if S.ndim == 2 else fields.matrix("K")
         )
     matrices = list(_matrices(match).values())
     feedthrough, mass = ("D", "E") if match.kind == "system" else ("d", "e")
-    drop = f"To leave it out, pass variables={match.names}."
+    drop = f"To leave it out, pass {advice.variables(match.names)}."
     if not _vanishes(fields, feedthrough):
         hint = " A plant has a D, but needs E too." if match.kind == "system" and not fields.has("E") else ""
         raise ModelError(
             f"{fields.full(feedthrough)} is not zero, but a {match.kind} has no feedthrough: white noise "
             f"would pass straight to its output.{hint} {drop}"
         )
-    order = len(np.atleast_2d(matrices[0]))
+    order = len(_checks.square(fields.full(match.form[0]), matrices[0]))
     if fields.holds(mass, ARRAY):
         E = np.atleast_2d(fields.matrix(mass))
         if E.shape == (order, order) and not np.array_equal(E, np.eye(order)):
@@ -124,16 +123,21 @@ def _build(match: _Match, classical: bool, cautions: list[str]) -> Saveable:
             )
     if match.kind == "controller":
         return Controller(*matrices)
-    try:
-        return (System.classical if classical else System)(*matrices)
-    except ModelError as error:
-        raise ModelError(str(error).replace("use System.classical", "pass classical=True")) from None
+    if classical:
+        return System.classical(*matrices)
+    columns = _checks.matrix(fields.full("B"), matrices[1], order, why="a row for each state").shape[1]
+    if columns % 2:
+        raise ModelError(
+            f"{fields.full('B')} has {columns} columns, but needs an even number: two quadratures a field. "
+            f"For classical noise, pass {advice.classical}."
+        )
+    return System(*matrices)
 
 
-def _plant(match: _Match, cautions: list[str]) -> Plant:
+def _plant(match: _Match, advice: Advice) -> Plant:
     fields = match.fields
     if match.form == "plant":
-        return cast(Plant, recognize(fields.struct("plant"), "plant", False, cautions))
+        return cast(Plant, recognize(fields.struct("plant"), "plant", False, advice))
     ccr: Array | None = fields.matrix("ccr") if fields.has("ccr") else None
     ccr = None if ccr is None or ccr.size == 0 else ccr
     build: Callable[..., Plant] = Plant if match.form == "ABCDE" else Plant.from_energy
@@ -162,7 +166,7 @@ def _turned(matrix: Array, axis: int, length: int) -> Array:
     return matrix.T if misfits and matrix.shape[1 - axis] == length else matrix
 
 
-def _looks_discrete(match: _Match) -> list[str]:
+def _looks_discrete(match: _Match, advice: Advice) -> list[str]:
     for name in filter(match.fields.has, _SAMPLE_TIMES):
         with contextlib.suppress(ModelError):
             period = match.fields.number(name)
@@ -171,7 +175,7 @@ def _looks_discrete(match: _Match) -> list[str]:
                 return [
                     f"The model looks discrete, since {match.fields.full(name)} = {period:g}, but its "
                     "matrices are taken as continuous. If it is discrete, convert it first, as with d2c. If "
-                    f"not, variables={match.names} reads it without this warning."
+                    f"not, {advice.variables(match.names)} reads it without this warning."
                 ]
     return []
 

@@ -1,4 +1,4 @@
-% Writes the workspace_*, struct_*, ranges_* and discrete_* files of this folder: octave-cli write.m
+% Writes the files of this folder, apart from find_* and ss_v7: octave-cli write.m
 % They come from Octave 7.3 with its control package, as Debian 12 has them.
 1;
 pkg load control
@@ -74,3 +74,5 @@ save_all("ranges", ranges);
 
 [A, B, C, D, Ts] = ssdata(c2d(ss(-1, 1, 1, 0), 0.1));
 save_all("discrete", struct("A", A, "B", B, "C", C, "D", D, "Ts", Ts));
+
+save_all("indices", struct("a", sparse(true), "b", find([1 0 1]), "c", sparse([false; true])));
