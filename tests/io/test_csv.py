@@ -38,6 +38,7 @@ STYLES = {
     "english, grouped": lambda rows: sheet(rows, lambda x: f'"{x:,.15g}"'),
     "declared": lambda rows: sheet(rows, delimiter="|", top="sep=|\n"),
     "typed": lambda rows: sheet(rows, lambda x: f" {x:+} ".replace("-", "−"), line="{}\n\n"),
+    "wide digits": lambda rows: sheet(rows).replace("0", "\uff10").encode("utf-8-sig"),
     "numpy": lambda rows: sheet(rows, "{:.18e}".format, " ", top="# 2 states, in 1/s\n"),
     "empty margins": lambda rows: sheet(rows, line=",{},,\n", top=",,,,\n") + ",,,,\n",
     "a title": lambda rows: sheet(rows, comma, ";", top="Größe, in µs\n\n").encode("cp1252"),

@@ -20,6 +20,17 @@ def test_no_stray_variable_hides_the_model(name):
     assert qef.load(FOLDER / f"{name}.mat") == PROBLEM
 
 
+def test_an_edited_string_loses_no_variable(tmp_path):
+    path = tmp_path / "edited.mat"
+    text = (FOLDER / "struct_text.mat").read_text(encoding="utf-8")
+    path.write_bytes(text.encode("cp1253"))
+    assert qef.load(path) == PROBLEM
+    # This lengthens the strings whose lines look like variables.
+    path.write_bytes(text.replace("\n", "  \n").encode())
+    with pytest.raises(qef.ModelError, match="lines is a string that does not have its declared length"):
+        qef.load(path)
+
+
 def test_a_model_beside_an_object():
     path = FOLDER / "ss_v7.mat"
     matrices = scipy.io.loadmat(path)["m"][0, 0]

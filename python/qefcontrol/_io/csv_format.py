@@ -127,7 +127,7 @@ class _Sheet:
         lines = [cells[0] for _, cells in self._sample(_NONE, quoting=csv.QUOTE_NONE)]
         lines = list(itertools.dropwhile(csv_cells.is_label, lines))
         if delimiter == _NONE:
-            return _NONE, not any("," in line and '"' not in line for line in lines)
+            return _NONE, not any("," in line and csv_cells.number(line) is not None for line in lines)
         if any(csv_cells.number(line) is None for line in lines) or not lines:
             return delimiter, True
         # Each line may be one number, such as 0,5 or 1 000, or several.

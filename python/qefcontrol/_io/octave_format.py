@@ -19,7 +19,7 @@ _HEADER = re.compile(rb"(?:\s*[#%].*){0,64}\s*")
 _COMMENT = re.compile(rb"^[ \t]*[#%].*$", re.MULTILINE)
 _STRING_ROW = re.compile(rb"\s*[#%] *length: *(\d{1,18})[ \t]*\n")
 _STRING_START = re.compile(rb"^[ \t]*[#%] *(?:elements: *(\d{1,18})|ndims:.*\n(.*)\n)", re.MULTILINE)
-_BETWEEN = re.compile(rb"\n\s*(?:[#%] *name:|\Z)")
+_BETWEEN = re.compile(rb"[ \t]*\n\s*(?:[#%] *name:|\Z)")
 _NUMERIC = re.compile(r"scalar|matrix|range|bool")
 _BRACKETS = bytes.maketrans(b"(,)", b"   ")
 _HEADER_BYTES = 1024
@@ -68,7 +68,7 @@ class _Reader:
         record = self._record()
         kind = record.type
         if kind.endswith("string"):
-            return record.name, self._string(record)
+            return record.name, self._string(record, depth)
         if kind == "lazy_index":  # A result of find, whose values are a record of their own.
             return record.name, self.variable(depth + 1)[1]
         if kind == "cell":
@@ -78,12 +78,7 @@ class _Reader:
         elif _NUMERIC.search(kind):
             return record.name, Variable(ARRAY, partial(_array, record, self._budget))
         else:
-            # Octave ends a variable with blank lines, but its first member follows without any.
-            if depth and not self.finished and not self._text.endswith(b"\n\n", record.start, record.end):
-                raise ModelError(
-                    f"{record.name[:60]} has the unknown type {kind[:60]!r}, and it is unclear which of the "
-                    "variables after it are its members. Save the file again with -v7."
-                )
+            self._check_end(record, depth, f"has the unknown type {kind[:60]!r}")
             return record.name, Variable(f"of type {kind!r}")
         members: Variables = {}
         for _ in range(count):
@@ -105,7 +100,7 @@ class _Reader:
         header = reversed(_KEY.findall(self._text, start, min(end, start + _HEADER_BYTES)))
         return _Record(name, {string(k): string(v).strip() for k, v in header}, self._text, start, end)
 
-    def _string(self, record: _Record) -> Variable:
+    def _string(self, record: _Record, depth: int) -> Variable:
         """Step over a character array by its declared lengths, since its lines may look like variables."""
         header = _STRING_START.search(self._text, record.start, min(record.end, record.start + _HEADER_BYTES))
         if header is None:
@@ -124,11 +119,22 @@ class _Reader:
             if row is None:
                 break
             start, end = row.end(), row.end() + int(row[1])
-        # A change of line ends or of code page can shorten a string, so that its declared length reaches
-        # into the next variable. The length is believed only if a variable starts where it ends.
-        if end > record.end and _BETWEEN.match(self._text, end):
+        # An editor may have changed a string's length, with its line ends or its code page. The declared
+        # length is believed only if a variable starts where it ends.
+        if _BETWEEN.match(self._text, end):
             self._next = NAME.search(self._text, end)
+        else:
+            self._check_end(record, depth, "is a string that does not have its declared length")
         return Variable(TEXT, lambda: string(self._text[start:end]) if rows == 1 else "")
+
+    def _check_end(self, record: _Record, depth: int, doubt: str) -> None:
+        """Refuse a member of a struct or a cell unless it ends as Octave ends a variable, with a blank line."""
+        tail = self._text[max(record.start, record.end - _HEADER_BYTES) : record.end]
+        if depth and not self.finished and not tail.translate(None, b" \t").endswith(b"\n\n"):
+            raise ModelError(
+                f"{record.name[:60]} {doubt}, so it is unclear whether the lines after it are part of it. "
+                "Save the file again with -v7."
+            )
 
 
 def _shape(record: _Record) -> tuple[list[int], int]:

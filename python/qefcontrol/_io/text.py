@@ -23,7 +23,9 @@ def utf8(data: bytes) -> bytes:
     encoding = json.detect_encoding(data)
     if not encoding.startswith("utf-8"):
         data = data.decode(encoding, errors="replace").encode()
-    return data.lstrip(codecs.BOM_UTF8).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    # A program that does not know the mark may have put a second before it.
+    data = data.removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8)
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def string(data: bytes) -> str:
