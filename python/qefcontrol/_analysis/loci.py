@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import EPSILON, Array, ComplexArray
+from .._errors import warn_accuracy
 from .._linalg.resolvent import Resolvent
 from .response import resolving_grid
 
 Side = Callable[[ComplexArray], Array]
 Indices = NDArray[np.intp]
 
+TOLERANCE = 1e-6
 # Between two nodes, each pole's term turns by at most about a third of a radian.
 _FINENESS = 0.8
 _CHUNK_ENTRIES = 1 << 14
@@ -31,7 +33,7 @@ class Crossings(NamedTuple):
 
 
 class Loci:
-    """The eigenvalues of out[k] (s − A)⁻¹ into[k], for K groups of m ports, at s = iλ.
+    """The eigenvalues of out[k] (s − A)⁻¹ into[k] + direct, for K groups of m ports, at s = iλ.
 
     Unlike those of an open loop they are bounded, and vary no faster than the poles of A allow.
 
@@ -41,6 +43,7 @@ class Loci:
         out: (K, m, N).
         least: The size below which an eigenvalue is of no interest.
         dt: The sampling period, or 0.
+        direct: (m, m), or 0.
     """
 
     def __init__(
@@ -50,6 +53,7 @@ class Loci:
         out: Array | ComplexArray,
         least: float,
         dt: float = 0.0,
+        direct: ComplexArray | float = 0.0,
     ) -> None:
         starts, T, detuning, *_ = resolvent.transfer.arrays()
         # The modal form stores one block of each conjugate pair. The mirror images follow those it stores.
@@ -72,6 +76,8 @@ class Loci:
         noise = seen_terms[..., None] * np.abs(driven)[..., None, :]
         noise += np.abs(seen)[..., None] * driven_terms[..., None, :]
         self._noise = 2 * EPSILON * noise.reshape(self._weights.shape)
+
+        self._direct = np.ravel(direct)
 
         if dt:
             features, top = sampled_poles(self._poles, dt), np.pi / dt
@@ -200,6 +206,8 @@ class Loci:
 
     def _eigenvalues(self, entries: ComplexArray) -> ComplexArray:
         """Return the eigenvalues of flattened matrices. Those of no interest are parked off the real axis."""
+        if self._direct.any():
+            entries = entries + self._direct
         if self._size == 1:
             values = entries
         elif self._size == 2:
@@ -213,6 +221,17 @@ class Loci:
         else:
             values = np.linalg.eigvals(entries.reshape(*entries.shape[:-1], self._size, self._size))
         return np.where(np.abs(values) > self._least, values, 1j * self._least)
+
+
+def least_margin(name: str, margins: Array, errors: Array) -> float:
+    """Return the least margin, and warn if its own error or a rival's leaves it in doubt."""
+    least = float(margins.min(initial=np.inf))
+    if len(margins) and (doubt := 1 - float((margins - errors).min()) / least) > TOLERANCE:
+        warn_accuracy(
+            f"The {name} margin is right only to about {doubt:.1e}, relative: the loop has a very narrow line, "
+            "modes that nearly cancel, or a locus that barely reaches the edge of stability."
+        )
+    return least
 
 
 def sampled_poles(poles: ComplexArray, dt: float) -> ComplexArray:

@@ -8,21 +8,19 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._display import Rows, Tabular
-from .._errors import ModelError, warn_accuracy
+from .._errors import ModelError
 from .._linalg.resolvent import Resolvent
 from .._models.controller import Controller
-from .._models.plant import Plant
 from .._models.problem import Problem
+from .._models.sampled_loop import SampledLoop
 from .._models.system import System
 from .._resources import serial_blas
-from .loci import Loci
-from .resonances import resonances
+from .drift import drift_margin, sampled_drift_margin
+from .feedback import checked_feedback
+from .loci import Loci, least_margin
 
 # A change of the gain by more than the reciprocal of this is taken as without limit.
 _NEGLIGIBLE = 1e-8
-# The relative shifts of a frequency that are searched: from nearly zero to a hundredfold.
-_SHIFTS = -1 + 1e-6, 99.0
-_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,23 +45,38 @@ class Margins(Tabular):
     drift: float = math.nan
     drift_frequency: float = math.nan
 
-    def _rows(self) -> Rows:
-        where = f", of the resonance at {self.drift_frequency:.6g}" if self.drift_frequency > 0 else ""
+    def _rows(self, hz: bool = False) -> Rows:
+        scale, unit = (math.tau, " Hz") if hz else (1.0, "")
+        drift = None if math.isnan(self.drift) else f"{self.drift:.3g}"
+        if self.drift_frequency > 0:
+            drift = f"{drift} at {self.drift_frequency / scale:.6g}{unit}"
         return [
-            ("decay rate", f"{self.decay_rate:.6g}"),
+            ("decay rate", f"{self.decay_rate / scale:.6g}{unit}"),
             ("gain margin", f"×{self.gain[0]:.3g} to ×{self.gain[1]:.3g}"),
             ("phase margin", f"{math.degrees(self.phase):.4g}°" if self.phase < math.inf else "inf"),
             ("delay margin", f"{self.delay:.4g}"),
-            ("drift margin", None if math.isnan(self.drift) else f"{self.drift:.3g}{where}"),
+            ("drift margin", drift),
         ]
 
 
-def stability_margins(problem: Problem, controller: Controller, *, actuator: int | None = None) -> Margins:
-    """Return the limits of the factors k, e^(−iφ) and e^(−sτ) on U within which the loop stays stable.
+def stability_margins(
+    problem: Problem, controller: object, *, actuator: int | None = None, delay: int = 0
+) -> Margins:
+    """Return the limits of the factors k, e^(−iφ) and e^(−sτ) on U, and of drift, for a stable loop.
 
     With several channels the factor is common to all of them, as is a latency of the electronics, so the
     margins depend neither on the units of the channels nor on where the loop is cut. Unequal errors can be
     worse: `actuator` applies the factor to one alone, with the other loops closed.
+
+    Args:
+        problem: The plant.
+        controller: A `Controller` or a `DigitalController`. The margins of a digital one are those of the exact
+            sampled loop, with averaged samples, and its delay margin treats e^(−sτ) as a phase at the samples.
+        actuator: The index of the one actuator to which the factor applies.
+        delay: The whole periods by which a digital controller's output is late.
+
+    Warns:
+        AccuracyWarning: Round-off may exceed 1e-6 of a margin.
 
     Raises:
         UnstableError: If the controller does not stabilise the plant.
@@ -74,8 +87,12 @@ def stability_margins(problem: Problem, controller: Controller, *, actuator: int
         >>> 0.1 < margins.delay < 1, margins.gain[1] > 2
         (True, True)
     """
-    system = _checks.instance("problem", problem, Problem).close(controller)
-    return loop_margins(problem, controller, system, actuator)
+    feedback = checked_feedback(problem, controller, delay)
+    if actuator is not None and _checks.count("actuator", actuator, low=0) >= (d := problem.K.shape[1]):
+        raise ModelError(f"actuator must be below the number of actuators, {d}, but is {actuator}.")
+    if isinstance(feedback, SampledLoop):
+        return _sampled_margins(feedback, actuator)
+    return loop_margins(problem, feedback, problem.close(feedback), actuator)
 
 
 def loop_margins(
@@ -92,64 +109,44 @@ def loop_margins(
         into = np.vstack([plant.E, np.zeros((order, d))])
         out = np.hstack([np.zeros((d, n)), controller.c])
     if actuator is not None:
-        if _checks.count("actuator", actuator, low=0) >= d:
-            raise ModelError(f"actuator must be below the number of actuators, {d}, but is {actuator}.")
         into, out = into[:, [actuator]], out[[actuator]]
     decay_rate = -float(resolvent.poles.real.max())
     if not all(part.any() for part in (plant.E, plant.C, controller.b, controller.c)):
         return Margins(decay_rate, (0.0, math.inf), math.inf, math.inf, math.inf)
     with serial_blas(n + order):
-        return Margins(decay_rate, *_factors(resolvent, into, out), *_drift(resolvent, plant))
+        return Margins(decay_rate, *_factors(resolvent, into, out), *drift_margin(resolvent, plant))
 
 
-def _factors(resolvent: Resolvent, into: Array, out: Array) -> tuple[tuple[float, float], float, float]:
+def _sampled_margins(loop: SampledLoop, actuator: int | None) -> Margins:
+    loop.require_stable()
+    (F, G, K), decay_rate = loop.closed, -loop.log_radius / loop.dt
+    if not all(part.any() for part in (loop.plant.E, loop.plant.C, K)):
+        return Margins(decay_rate, (0.0, math.inf), math.inf, math.inf, math.inf)
+    # F − I keeps the digits of poles near 1, and is Hurwitz, as the factorisation needs.
+    increment, chosen = (F - np.eye(loop.size)).high, slice(None) if actuator is None else [actuator]
+    resolvent = System.classical(increment, G.high, K)._resolvent
+    with serial_blas(loop.size):
+        factors = _factors(resolvent, G.high[:, chosen], K[chosen], loop.dt)
+        return Margins(decay_rate, *factors, *sampled_drift_margin(resolvent, increment, loop))
+
+
+def _factors(
+    resolvent: Resolvent, into: Array, out: Array, dt: float = 0.0
+) -> tuple[tuple[float, float], float, float]:
     """Return the margins of gain, phase and delay.
 
     The factor k puts a pole at iλ where k = 1 + 1/t for an eigenvalue t of the closed loop's response.
     """
-    loci = Loci(resolvent, into[None], out[None], _NEGLIGIBLE)
+    loci = Loci(resolvent, into[None], out[None], _NEGLIGIBLE, dt)
     _, _, t, errors = loci.real()
     gains, errors = 1 + 1 / t.real, errors / t.real**2
     # An undamped plant is on the edge at k = 0, which round-off moves a little.
     below, above = (gains > np.maximum(_NEGLIGIBLE, 8 * errors)) & (gains < 1), gains > 1
-    low = 1 / _least("lower gain", 1 / gains[below], errors[below] / gains[below] ** 2)
-    high = _least("upper gain", gains[above], errors[above])
+    low = 1 / least_margin("lower gain", 1 / gains[below], errors[below] / gains[below] ** 2)
+    high = least_margin("upper gain", gains[above], errors[above])
     frequencies, _, t, errors = loci.crossings(lambda t: t.real + 0.5)
     lags, errors, moving = -np.angle(1 + 1 / t), errors / np.abs(t) ** 2, frequencies > 0
-    delay = _least(
+    delay = least_margin(
         "delay", lags[moving] % math.tau / frequencies[moving], errors[moving] / frequencies[moving]
     )
-    return (low, high), _least("phase", np.abs(lags), errors), delay
-
-
-def _drift(resolvent: Resolvent, plant: Plant) -> tuple[float, float]:
-    """Return the drift margin, and the frequency of the resonance that sets it.
-
-    A shift δ adds δω (i v w − i v̄ w̄) to the drift, which is feedback through two ports. It puts a pole at iλ
-    where 1/δ is an eigenvalue of the closed loop's response at those ports.
-    """
-    poles, right, left = resonances(plant)
-    if not len(poles):
-        return math.inf, math.nan
-    padding = (0, 0), (0, len(resolvent.poles) - len(plant.A))
-    v, w = np.pad(right, padding), 1j * poles.imag[:, None] * np.pad(left, padding)
-    loci = Loci(resolvent, np.stack([v, v.conj()], 2), np.stack([w, w.conj()], 1), 0.5 / _SHIFTS[1])
-    # A shift that is surely in range makes all that are much larger irrelevant.
-    reached = loci.real_reached()
-    _, groups, values, errors = loci.real(reached / 3 if reached > 1.5 else 0.0)
-    shifts = 1 / values.real
-    kept = (_SHIFTS[0] < shifts) & (shifts < _SHIFTS[1])
-    if not kept.any():
-        return math.inf, math.nan
-    sizes = np.abs(shifts[kept])
-    return _least("drift", sizes, errors[kept] * sizes**2), float(poles[groups[kept][sizes.argmin()]].imag)
-
-
-def _least(name: str, margins: Array, errors: Array) -> float:
-    """Return the least margin, and warn if its own error or a rival's leaves it in doubt."""
-    least = float(margins.min(initial=math.inf))
-    if len(margins) and (doubt := 1 - float((margins - errors).min()) / least) > _TOLERANCE:
-        warn_accuracy(
-            f"Round-off limits the {name} margin to about {doubt:.1e}, relative: the loop's modes nearly cancel."
-        )
-    return least
+    return (low, high), least_margin("phase", np.abs(lags), errors), delay

@@ -8,17 +8,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _checks
-from .._checks import Array
-from .._cost.badness import Outcome, RateJudge, Verdict, spread
+from .._checks import Array, ComplexArray
+from .._cost.badness import Badness, Outcome, RateJudge, Verdict, spread
 from .._cost.moments import lqg_cost
 from .._cost.rate import growth_rate
 from .._cost.worst_plants import Survey, worst_plants
 from .._display import Rows, Tabular
-from .._errors import InadmissibleError
-from .._models.controller import Controller
+from .._errors import InadmissibleError, ModelError
+from .._linalg.discrete import stationary
+from .._linalg.twofold import Twofold
+from .._models.controller import Controller, as_any_controller
+from .._models.digital import DigitalController
 from .._models.family import Family, Parameters, checked_problems, describe
 from .._models.problem import Problem
-from .._resources import require_memory, thread_count
+from .._models.sampled_loop import SampledLoop
+from .._resources import require_memory, serial_blas, thread_count
+from .feedback import checked_feedback, sampled_covariance
+from .loci import sampled_poles
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -83,12 +89,13 @@ class Robustness(Tabular):
 
 def robustness(
     family: Family | Sequence[Problem] | Problem,
-    controller: Controller,
+    controller: object,
     theta: float,
     *,
     samples: int = 200,
     seed: int | None = 0,
     executor: Executor | None = None,
+    delay: int = 0,
 ) -> Robustness:
     """Search for max Υ over the plants of a family, with one controller, and count the draws that are stable.
 
@@ -97,11 +104,13 @@ def robustness(
 
     Args:
         family: A `Family`, or a list of problems or one problem, which are then all tried.
-        controller: The controller.
+        controller: A `Controller`, None for no feedback, or a `DigitalController`. A digital one needs θ = 0,
+            and its cost is ½ E[VᵀV] at the sampling instants.
         theta: The risk sensitivity θ ≥ 0. At 0 the plants are ranked by their LQG cost.
         samples: The number of draws.
         seed: That of the draws and of the search, or None for fresh ones.
         executor: A `concurrent.futures` executor over which to spread the plants. It does not change the result.
+        delay: The whole periods by which a digital controller's output is late.
 
     Example:
         >>> family = qef.Family(qef.examples.cooled_oscillator, occupancy=(1, 3))
@@ -112,9 +121,9 @@ def robustness(
     theta, samples = _checks.number("theta", theta, 0), _checks.count("samples", samples)
     rng = np.random.default_rng(None if seed is None else _checks.count("seed", seed, low=0))
     threads = 1 if _checks.executor(executor) else thread_count(None)
-    judge = RateJudge(controller, theta, threads=threads)
+    problems = (family.nominal,) if isinstance(family, Family) else checked_problems("family", family)
+    judge = _judge(problems[0], controller, theta, delay, threads)
     if isinstance(family, Family):
-        family.nominal._check_controller("controller", controller)
         require_memory(samples * (600.0 + 100 * len(family.nominal.plant.A)), f"samples={samples}")
         survey = Survey(family, judge, executor)
         points = survey.visit(rng.random((samples, family._dimension)))
@@ -123,15 +132,13 @@ def robustness(
         point, parameters, problem, _ = worst_plants(survey, rng, rtol=1e-7)[0]
         worst, evaluations = survey.verdicts[tuple(point)], len(survey.verdicts)
     else:
-        problems = checked_problems("family", family)
-        problems[0]._check_controller("controller", controller)
         draws, drawn = spread(judge, problems, executor), [{"index": i} for i in range(len(problems))]
         index = max(range(len(draws)), key=lambda i: draws[i].badness)
         parameters, problem, worst, evaluations = drawn[index], problems[index], draws[index], len(draws)
 
     cost, error = math.inf, 0.0
     if worst.badness.outcome is Outcome.FINITE:
-        cost, error = _final_cost(problem, controller, theta)
+        cost, error = _final_cost(problem, judge)
     costs = _checks.read_only(np.array([draw.badness.cost for draw in draws]))
     growths = _checks.read_only(np.array([_growth(draw) for draw in draws]))
     return Robustness(
@@ -150,9 +157,60 @@ def robustness(
     )
 
 
-def _final_cost(problem: Problem, controller: Controller, theta: float) -> tuple[float, float]:
+@dataclass(frozen=True)
+class _SampledJudge:
+    """Judges a digital controller by the LQG cost at the sampling instants."""
+
+    controller: DigitalController
+    delay: int
+
+    @property
+    def poles(self) -> ComplexArray:
+        increment = self.controller.a - np.eye(self.controller.order)
+        return sampled_poles(np.linalg.eigvals(increment).astype(complex), self.controller.dt)
+
+    def __call__(self, problem: Problem) -> Verdict:
+        loop = self.controller._loop(problem.plant, self.delay)
+        with serial_blas(loop.size):
+            increment = (loop.closed[0] - np.eye(loop.size)).high
+            poles, plant_poles = (np.linalg.eigvals(A).astype(complex) for A in (increment, problem.plant.A))
+            poles, growth = sampled_poles(poles, loop.dt), loop.log_radius / loop.dt
+            if not loop.stable:
+                return Verdict(Badness(Outcome.UNSTABLE, max(growth, 0.0)), poles, plant_poles)
+            cost = _sampled_cost(problem, loop, stationary(loop.step)[0])
+        # The loop's own radius has twice the digits of these poles.
+        poles.real = np.minimum(poles.real, growth)
+        return Verdict(Badness(Outcome.FINITE, cost), poles, plant_poles)
+
+
+def _sampled_cost(problem: Problem, loop: SampledLoop, covariance: Twofold) -> float:
+    V = problem.K @ loop.closed[2]
+    V[:, : len(problem.plant.A)] += problem.S
+    return float(np.trace((V @ covariance @ V.T).high)) / 2
+
+
+def _judge(
+    nominal: Problem, controller: object, theta: float, delay: int, threads: int
+) -> RateJudge | _SampledJudge:
+    feedback = checked_feedback(nominal, controller, delay)
+    if isinstance(feedback, Controller):
+        return RateJudge(feedback, theta, threads=threads)
+    if theta:
+        raise ModelError(
+            f"theta is {theta:g}, but the growth rate is defined only for a continuous controller. "
+            "With theta=0 a digital one is judged by its stability and its LQG cost."
+        )
+    digital = as_any_controller("controller", controller)
+    assert isinstance(digital, DigitalController)
+    return _SampledJudge(digital, delay)
+
+
+def _final_cost(problem: Problem, judge: RateJudge | _SampledJudge) -> tuple[float, float]:
     """Return the cost and the error of the rate, to the usual accuracy and with the usual warnings."""
-    system = problem.close(controller)
+    if isinstance(judge, _SampledJudge):
+        loop = judge.controller._loop(problem.plant, judge.delay)
+        return _sampled_cost(problem, loop, sampled_covariance(loop)[0]), 0.0
+    system, theta = problem.close(judge.controller), judge.theta
     if theta == 0:
         return lqg_cost(system), 0.0
     try:

@@ -68,10 +68,10 @@ class Survey:
         return self.verdicts[point].badness
 
     def fragility(self, point: Point) -> Badness:
-        """Return the fragility of a stable loop, and the badness of an unstable one."""
+        """Return the fragility of a stable loop, and the sum of the growths of an unstable one."""
         badness, poles, _ = self.verdicts[point]
         if badness.outcome is Outcome.UNSTABLE:
-            return badness
+            return Badness(Outcome.UNSTABLE, float(poles.real[poles.real > 0].sum()))
         return Badness(Outcome.FINITE, -float(np.log(-poles.real).sum()))
 
 
@@ -120,11 +120,12 @@ def _summits(
         found = [start for lines in scans for start in _suggestions(survey, lines, height, wide)]
         return sorted(found + drawn, key=lambda start: height(start.point), reverse=True)
 
-    candidates = starts(survey.badness)
-    if survey.badness(candidates[0].point).outcome is not Outcome.UNSTABLE:
-        for start in _distinct(starts(survey.fragility), 2):
-            candidates.append(_climb(survey, start, survey.fragility, _FRAGILITY_GAIN))
-    candidates += [_Start(max(survey.verdicts, key=survey.badness), wide)]
+    candidates, fragile = starts(survey.badness), starts(survey.fragility)
+    if survey.badness(fragile[0].point).outcome is not Outcome.UNSTABLE:
+        fragile = [
+            _climb(survey, start, survey.fragility, _FRAGILITY_GAIN) for start in _distinct(fragile, 2)
+        ]
+    candidates += [*fragile, _Start(max(survey.verdicts, key=survey.badness), wide)]
     candidates.sort(key=lambda start: survey.badness(start.point), reverse=True)
     summits = []
     for start in _distinct(_by_mode(survey, candidates, count), count):
@@ -137,21 +138,28 @@ def _summits(
 
 
 def _by_mode(survey: Survey, starts: list[_Start], count: int) -> list[_Start]:
-    """Of the unstable starts keep the worst, and then in turn that with most growth in modes not yet shown.
+    """Of the unstable starts keep the worst, and then in turn that which adds most to the growths shown.
 
-    The others differ from these only in parameters that have nothing to do with the instability.
+    The others differ from these only in parameters that have nothing to do with the instability. A mode is
+    known by the nearest pole of the nominal loop, and by the side of that on which it lies.
     """
     unstable = [start for start in starts if survey.badness(start.point).outcome is Outcome.UNSTABLE]
-    growing = [poles[poles.real > 0] for poles in (survey.verdicts[start.point].poles for start in unstable)]
-    chosen, index = [], 0
-    while unstable and len(chosen) < count:
-        chosen.append(unstable[index])
-        shown = growing[index]
-        growing = [poles[np.all(np.abs(poles[:, None] - shown) > shown.real, axis=1)] for poles in growing]
-        index = int(np.argmax([poles.real.sum() for poles in growing]))
-        if not len(growing[index]):
+    if not unstable:
+        return starts
+    nominal = survey.verdicts[(0.5,) * survey.family._dimension].poles
+    growths = np.zeros((len(unstable), 2 * len(nominal)))
+    for row, start in zip(growths, unstable, strict=True):
+        poles = survey.verdicts[start.point].poles
+        nearest = np.abs(poles[:, None] - nominal).argmin(axis=1)
+        np.maximum.at(row, 2 * nearest + (poles.imag > nominal[nearest].imag), poles.real)
+    growths /= np.where(growths.any(axis=0), growths.max(axis=0), 1.0)
+    chosen = [0]
+    while len(chosen) < count:
+        added = np.maximum(growths - growths[chosen].max(axis=0), 0).sum(axis=1)
+        if added.max() < 0.1:
             break
-    return chosen + starts[len(unstable) :]
+        chosen.append(int(added.argmax()))
+    return [unstable[i] for i in chosen] + starts[len(unstable) :]
 
 
 def _distinct(starts: list[_Start], count: int, reach: float | None = None) -> list[_Start]:
