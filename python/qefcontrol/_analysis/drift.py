@@ -5,19 +5,19 @@ import math
 import numpy as np
 
 from .._checks import EPSILON, Array, ComplexArray
-from .._linalg.resolvent import Resolvent
 from .._models.plant import Plant
 from .._models.sampled_loop import SampledLoop
 from .._models.sampling import held_step
-from .loci import TOLERANCE, Loci, least_margin, sampled_poles
+from .edge import Edge, sampled_poles
+from .loci import TOLERANCE, Loci, least_margin
 from .resonances import resonances
 
 # The shifts that are searched take a frequency from nearly zero to a hundred times its value.
 _LOWEST, _HIGHEST = -1 + 1e-6, 99.0
 
 
-def drift_margin(resolvent: Resolvent, plant: Plant) -> tuple[float, float]:
-    """Return the margin of the closed loop with this resolvent, and the frequency of the resonance that sets it.
+def drift_margin(edge: Edge, plant: Plant) -> tuple[float, float]:
+    """Return the margin of the closed loop with this edge, and the frequency of the resonance that sets it.
 
     A shift δ adds δω (i v w − i v̄ w̄) to A, which is feedback through two ports. It puts a pole at iλ where
     1/δ is an eigenvalue of the closed loop's response at those ports.
@@ -25,17 +25,19 @@ def drift_margin(resolvent: Resolvent, plant: Plant) -> tuple[float, float]:
     poles, right, left = resonances(plant)
     if not len(poles):
         return math.inf, math.nan
-    size = len(resolvent.poles)
-    loci = Loci(resolvent, *_ports(right, 1j * poles.imag[:, None] * left, size), 0.25 / _HIGHEST)
-    # A shift that is surely in range makes all that are much larger irrelevant.
-    reached = loci.real_reached()
-    _, groups, values, errors = loci.real(reached / 3 if reached > 1.5 else 0.0)
-    shifts = 1 / values.real
-    kept = (shifts > _LOWEST) & (shifts < _HIGHEST)
+    size = len(edge.V)
+    loci = Loci(edge, *_ports(right, 1j * poles.imag[:, None] * left, size), 0.25 / _HIGHEST)
+    # Small shifts are found from the few nodes near each resonance, so those are tried first.
+    for floor in (3000.0, 100.0, 3.0, 0.0) if len(poles) > 2 else (0.0,):
+        _, groups, values, errors = loci.real(floor)
+        shifts = 1 / values.real
+        kept = (shifts > _LOWEST) & (shifts < _HIGHEST) & (np.abs(values) > floor)
+        if kept.any():
+            break
     return _margin(np.abs(shifts[kept]), (errors * shifts**2)[kept], poles.imag[groups[kept]])
 
 
-def sampled_drift_margin(resolvent: Resolvent, increment: Array, loop: SampledLoop) -> tuple[float, float]:
+def sampled_drift_margin(edge: Edge, increment: Array, loop: SampledLoop) -> tuple[float, float]:
     """Return the same for the sampled loop x ↦ x + increment x.
 
     In one period the shift turns the mode by φ = δ ω dt. Applied all at once in the middle of the period, that
@@ -50,8 +52,8 @@ def sampled_drift_margin(resolvent: Resolvent, increment: Array, loop: SampledLo
     half = _held(plant, plant.A, dt / 2)
     into = right @ half[:, :n].T * np.repeat([1.0, 0.5], [n, r])
     out = left @ _across(half[:n], n, K)
-    loci = Loci(resolvent, *_ports(into, 2j * out, loop.size), 1e-3, dt, np.diag([1j, -1j]))
-    frequencies, groups, values, _ = loci.real()
+    loci = Loci(edge, *_ports(into, 2j * out, loop.size), 1e-3, np.diag([1j, -1j]))
+    frequencies, groups, values, _ = loci.real(extremes=False)
     shifts = 2 * np.arctan(1 / values.real) / (poles.imag[groups] * dt)
 
     found: list[tuple[float, float, float]] = []

@@ -9,13 +9,13 @@ from .. import _checks
 from .._checks import Array
 from .._display import Rows, Tabular
 from .._errors import ModelError
-from .._linalg.resolvent import Resolvent
 from .._models.controller import Controller
 from .._models.problem import Problem
 from .._models.sampled_loop import SampledLoop
 from .._models.system import System
 from .._resources import serial_blas
 from .drift import drift_margin, sampled_drift_margin
+from .edge import Edge
 from .feedback import checked_feedback
 from .loci import Loci, least_margin
 
@@ -114,7 +114,8 @@ def loop_margins(
     if not all(part.any() for part in (plant.E, plant.C, controller.b, controller.c)):
         return Margins(decay_rate, (0.0, math.inf), math.inf, math.inf, math.inf)
     with serial_blas(n + order):
-        return Margins(decay_rate, *_factors(resolvent, into, out), *drift_margin(resolvent, plant))
+        edge = Edge(resolvent)
+        return Margins(decay_rate, *_factors(edge, into, out), *drift_margin(edge, plant))
 
 
 def _sampled_margins(loop: SampledLoop, actuator: int | None) -> Margins:
@@ -126,18 +127,17 @@ def _sampled_margins(loop: SampledLoop, actuator: int | None) -> Margins:
     increment, chosen = (F - np.eye(loop.size)).high, slice(None) if actuator is None else [actuator]
     resolvent = System.classical(increment, G.high, K)._resolvent
     with serial_blas(loop.size):
-        factors = _factors(resolvent, G.high[:, chosen], K[chosen], loop.dt)
-        return Margins(decay_rate, *factors, *sampled_drift_margin(resolvent, increment, loop))
+        edge = Edge(resolvent, loop.dt)
+        factors = _factors(edge, G.high[:, chosen], K[chosen])
+        return Margins(decay_rate, *factors, *sampled_drift_margin(edge, increment, loop))
 
 
-def _factors(
-    resolvent: Resolvent, into: Array, out: Array, dt: float = 0.0
-) -> tuple[tuple[float, float], float, float]:
+def _factors(edge: Edge, into: Array, out: Array) -> tuple[tuple[float, float], float, float]:
     """Return the margins of gain, phase and delay.
 
     The factor k puts a pole at iλ where k = 1 + 1/t for an eigenvalue t of the closed loop's response.
     """
-    loci = Loci(resolvent, into[None], out[None], _NEGLIGIBLE, dt)
+    loci = Loci(edge, into[None], out[None], _NEGLIGIBLE)
     _, _, t, errors = loci.real()
     gains, errors = 1 + 1 / t.real, errors / t.real**2
     # An undamped plant is on the edge at k = 0, which round-off moves a little.

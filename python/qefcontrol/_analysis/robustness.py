@@ -23,8 +23,8 @@ from .._models.family import Family, Parameters, checked_problems, describe
 from .._models.problem import Problem
 from .._models.sampled_loop import SampledLoop
 from .._resources import require_memory, serial_blas, thread_count
+from .edge import sampled_poles
 from .feedback import checked_feedback, sampled_covariance
-from .loci import sampled_poles
 
 
 @dataclass(frozen=True, repr=False, eq=False)
