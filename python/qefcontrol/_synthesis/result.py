@@ -1,13 +1,45 @@
 """What a design returns."""
 
+import enum
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 from .._checks import Array
+from .._cost.moments import lqg_cost
 from .._display import Rows, Tabular
 from .._models.controller import Controller
 from .._models.problem import Problem
 from .._models.system import System
+
+
+class Status(enum.Enum):
+    """Why a design ended.
+
+    Attributes:
+        CONVERGED: The rate is within `rtol` of a local minimum.
+        IN_PROGRESS: It has not ended: this is the status of the designs that a callback receives.
+        MAX_ITERATIONS: It ran out of steps.
+        STALLED: No step lowers the rate, although the gradient says that one should.
+        UNCERTIFIED: The final, finer integration did not bear out the rate on which the descent ended.
+        STOPPED: The callback stopped it.
+        THETA_NOT_REACHED: The callback stopped it on the way to θ. The design's `theta` is below the one asked for.
+        INTERRUPTED: Ctrl-C stopped it.
+        INFEASIBLE: No controller was found that admits θ.
+        UNCONVERGED: It did not converge, and comes from a file or a pickle that does not say why.
+    """
+
+    CONVERGED = "converged"
+    IN_PROGRESS = "in progress"
+    MAX_ITERATIONS = "out of iterations"
+    STALLED = "stalled"
+    UNCERTIFIED = "uncertified"
+    STOPPED = "stopped"
+    THETA_NOT_REACHED = "theta not reached"
+    INTERRUPTED = "interrupted"
+    INFEASIBLE = "infeasible"
+    UNCONVERGED = "unconverged"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -15,18 +47,21 @@ class Design(Tabular):
     """An optimised controller.
 
     Attributes:
-        problem: The problem that was solved. If the homodyne angles were optimised, its plant has the new ones.
+        problem: The problem that was solved; of several, the nominal one. If the homodyne angles were optimised,
+            its plant has the new ones.
         theta: The risk sensitivity θ.
         controller: The best controller found. It is stabilising and, if `feasible`, admissible at θ.
-        rate: Its growth rate Υ.
+        rate: Its growth rate Υ; for several plants, the largest.
         error: An estimate of the absolute error of `rate`.
-        residual: The optimality residual: the gradient's size in the metric of the descent, scaled so that
-            its square estimates the relative amount by which `rate` could still fall.
-        converged: Whether the descent met its tolerance.
+        residual: The optimality residual. Its square estimates the relative amount by which `rate` could still fall.
+        converged: Whether `rate` is within `rtol` of a local minimum.
         history: The rate at θ of the start and of each accepted step.
         evaluations: How many times the rate and its gradient were evaluated.
-        message: Where the descent started and why it stopped.
+        message: Where the descent started and why it stopped, for a person to read.
         angles: The angle by which each detector was turned, (r,). All zero unless they were optimised.
+        status: Why the descent stopped, for a program to read.
+        parameters: From `tune`, the best arguments of `build`. Otherwise empty.
+        problems: From a design for several plants, those over which `rate` is the maximum. Otherwise empty.
     """
 
     problem: Problem
@@ -40,6 +75,25 @@ class Design(Tabular):
     evaluations: int
     message: str
     angles: Array
+    status: Status = Status.UNCONVERGED
+    parameters: dict[str, Any] = field(default_factory=dict)
+    problems: tuple[Problem, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.status is Status.UNCONVERGED and (self.converged or not self.feasible):
+            self.__dict__["status"] = Status.CONVERGED if self.converged else Status.INFEASIBLE
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Derive the fields that an older pickle lacks."""
+        self.__dict__.update({"parameters": {}} | state)
+        self.__post_init__()
+
+    @cached_property
+    def cost(self) -> float:
+        """Υ/θ, which is what the descent minimises. At θ = 0 it is the LQG cost; for several plants, the largest."""
+        if self.theta:
+            return self.rate / self.theta
+        return max(lqg_cost(problem.close(self.controller)) for problem in self.problems or [self.problem])
 
     @property
     def iterations(self) -> int:
@@ -60,10 +114,13 @@ class Design(Tabular):
         return [
             ("theta", self.theta),
             ("rate", f"{self.rate:.10g} ± {self.error:.1e}"),
+            *([] if self.theta else [("LQG cost", f"{self.cost:.10g}")]),
             ("residual", f"{self.residual:.1e}"),
             ("converged", self.converged),
             ("order", self.controller.order),
             ("iterations", self.iterations),
             *([("angles", self.angles)] if self.angles.any() else []),
+            *([("plants", len(self.problems))] if self.problems else []),
+            *self.parameters.items(),
             ("message", self.message),
         ]
