@@ -26,7 +26,7 @@ from ._models.system import System
 from ._native import Config, show_config
 from ._synthesis.classical import Kalman, kalman, leqg, lqg
 from ._synthesis.design import DesignInterrupted, design
-from ._synthesis.result import Design
+from ._synthesis.result import Design, Status
 from ._synthesis.sweep import Sweep, sweep
 
 __all__ = [
@@ -55,6 +55,7 @@ __all__ = [
     "Robustness",
     "Sensitivity",
     "Spectra",
+    "Status",
     "SteadyState",
     "Sweep",
     "System",
