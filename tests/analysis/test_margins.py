@@ -217,8 +217,10 @@ def test_margins_of_a_narrow_loop_in_extended_precision(quality):
         return is_hurwitz(A)
 
     with mpmath.workdps(300):
+        assert margins.gain == (0, math.inf)
+        assert stable(factor=1e-7)
+        assert stable(factor=1e7)
         for side, expected in [(1 - 1e-6, True), (1 + 1e-6, False)]:
-            assert stable(factor=margins.gain[1] * side) == expected
             assert stable(factor=mpmath.expj(margins.phase * side)) == expected
             assert (stable(shift=margins.drift * side) and stable(shift=-margins.drift * side)) == expected
 
