@@ -4,16 +4,17 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from .._errors import ModelError, warn_accuracy
+from .._errors import ModelError
 from .._linalg.discrete import stationary
+from .._linalg.lyapunov import Lyapunov
+from .._linalg.refinement import Refined
 from .._linalg.twofold import Twofold
 from .._models.controller import Controller, as_any_controller
 from .._models.digital import DigitalController
 from .._models.problem import Problem
 from .._models.sampled_loop import SampledLoop
+from .._models.system import System
 from .._resources import serial_blas
-
-_TOLERANCE = 1e-8
 
 
 def checked_feedback(problem: Problem, controller: object, delay: int) -> Controller | SampledLoop:
@@ -35,16 +36,27 @@ def checked_feedback(problem: Problem, controller: object, delay: int) -> Contro
     return controller
 
 
-def sampled_covariance(loop: SampledLoop) -> tuple[Twofold, Array]:
-    """Return the stationary covariance of the closed loop's state, and the error of each entry."""
-    loop.require_stable()
-    with serial_blas(loop.size):
-        covariance, error = stationary(loop.step)
-    spread = np.sqrt(np.abs(np.diagonal(covariance.high)))
-    spread = np.where(spread > 0, spread, np.inf)
-    if not (worst := (error / spread / spread[:, None]).max()) <= _TOLERANCE:
-        warn_accuracy(
-            f"The sampled loop is so ill-conditioned that its covariance is right only to {worst:.1e}. Realise "
-            "the controller in other coordinates, or raise dt."
-        )
-    return covariance, error
+def command_matrix(problem: Problem, feedback: Controller | SampledLoop) -> Array:
+    """Return the matrix from the closed loop's state, in which the plant's variables come first, to U."""
+    if isinstance(feedback, SampledLoop):
+        return feedback.closed[2]
+    return np.hstack([np.zeros(problem.plant.E.T.shape), feedback.c])
+
+
+def loop_covariance(loop: System | SampledLoop, target: float = 1e-13) -> Refined:
+    """Return the stationary covariance of the closed loop's state. It is for the caller to warn of its error.
+
+    That of a continuous loop is refined until a correction is below `target`.
+    """
+    if isinstance(loop, SampledLoop):
+        loop.require_stable()
+        with serial_blas(loop.size):
+            return stationary(loop.step)
+    equations = Lyapunov(loop.A, loop.B, loop.C, loop._resolvent)
+    with serial_blas(len(loop.A)):
+        solution, error, change = equations.gramian(target=target)
+    return Refined(
+        Twofold(*map(equations.unbalanced, (solution.high, solution.low))),
+        error,
+        equations.unbalanced(change),
+    )

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
-from .._cost.moments import covariance
 from .._display import Rows, Tabular
 from .._errors import ModelError, UnstableError
 from .._linalg.discrete import Step, covariance_root
+from .._linalg.lyapunov import warn_if_inaccurate
 from .._linalg.recursion import sample_paths
 from .._linalg.twofold import Twofold
 from .._models.controller import Controller
@@ -23,7 +23,7 @@ from .._models.problem import Problem
 from .._models.sampled_loop import SampledLoop
 from .._models.sampling import held_step
 from .._resources import require_memory, serial_blas
-from .feedback import checked_feedback, sampled_covariance
+from .feedback import checked_feedback, command_matrix, loop_covariance
 
 _FINEST_DIVISION = 1000
 # The relative mismatch of two times that is put down to the rounding of decimal fractions.
@@ -101,9 +101,10 @@ def simulate(
     require_memory(8.0 * (length + 1) * (paths * (n + r + d) + 1), f"{paths} paths of {length:.3g} steps")
     with serial_blas(n), np.errstate(over="ignore", invalid="ignore"):
         if isinstance(feedback, SampledLoop):
-            cycle, K = _sampled_cycle(feedback, dt), feedback.closed[2]
+            cycle = _sampled_cycle(feedback, dt)
         else:
-            cycle, K = [_continuous_step(plant, feedback, dt)], np.hstack([np.zeros((d, n)), feedback.c])
+            cycle = [_continuous_step(plant, feedback, dt)]
+        K = command_matrix(problem, feedback)
         # The state of a step is the loop's, then any sums that it needs, and last the record.
         start, size = np.zeros((paths, len(cycle[0].F))), K.shape[1]
         if initial is None:
@@ -144,11 +145,11 @@ def _checked_initial(initial: ArrayLike, paths: int, n: int) -> Array:
 
 def _stationary(problem: Problem, feedback: Controller | SampledLoop) -> Array:
     try:
-        if isinstance(feedback, SampledLoop):
-            return sampled_covariance(feedback)[0].high
-        return covariance(problem.close(feedback))
+        found = loop_covariance(feedback if isinstance(feedback, SampledLoop) else problem.close(feedback))
     except UnstableError as error:
         raise UnstableError(f"{error} To simulate it as it is, give a start with initial=.") from None
+    warn_if_inaccurate("the covariance of the start", found.error)
+    return found.solution.high
 
 
 def _continuous_step(plant: Plant, controller: Controller, dt: float) -> Step:

@@ -9,14 +9,18 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
-from .._cost.moments import covariance
 from .._display import Rows, Tabular
 from .._errors import ModelError
+from .._linalg.lyapunov import TOLERANCE, warn_if_inaccurate
+from .._linalg.refinement import Refined, largest_share
+from .._models.controller import Controller
 from .._models.plant import Plant
 from .._models.problem import Problem
 from .._models.realizability import mode_indices
 from .._models.sampled_loop import SampledLoop
-from .feedback import checked_feedback, sampled_covariance
+from .._models.system import System
+from .._resources import serial_blas
+from .feedback import checked_feedback, command_matrix, loop_covariance
 
 _SHOWN_MODES = 12
 
@@ -68,7 +72,8 @@ def steady_state(
     """Return the occupations ⟨a†a⟩, a = (Z q + i p)/√(2Zħ), and the purity √(det Θ / det Σ) in closed loop.
 
     A mode is a pair of variables with [q, p] = iħ that commute with all others; ħ is read from the plant's
-    `ccr`. Modes are in the order of their q, and classical states are left out.
+    `ccr`. Modes are in the order of their q, and classical states are left out. The variances, ⟨a†a⟩ + ½, the purity and the
+    commands are right to 1e-8 of themselves, or an `AccuracyWarning` says what was reached.
 
     Args:
         problem: The plant and its weights.
@@ -89,19 +94,33 @@ def steady_state(
         (array([1.]), 0.333333)
     """
     feedback = checked_feedback(problem, controller, delay)
-    plant, n = problem.plant, len(problem.plant.A)
+    loop = feedback if isinstance(feedback, SampledLoop) else problem.close(feedback)
+    return loop_state(problem, feedback, loop, impedance)
+
+
+def loop_state(
+    problem: Problem,
+    feedback: Controller | SampledLoop,
+    loop: System | SampledLoop,
+    impedance: ArrayLike | None,
+) -> SteadyState:
+    """Return `steady_state` for a loop that is already closed, and may be already factorised."""
+    plant, n, K = problem.plant, len(problem.plant.A), command_matrix(problem, feedback)
     q, p = mode_indices(plant.ccr)
     Z = _own_impedances(plant, q, p) if impedance is None else _checked_impedances(impedance, len(q))
-    if isinstance(feedback, SampledLoop):
-        whole, K = sampled_covariance(feedback)[0], feedback.closed[2]
-        Sigma, squares = whole.high[:n, :n], np.diagonal((K @ whole @ K.T).high)
-    else:
-        joint = covariance(problem.close(feedback))
-        Sigma, squares = joint[:n, :n], np.diagonal(feedback.c @ joint[n:, n:] @ feedback.c.T)
-    pairs = np.column_stack([q, p])
+    # The commands and the purity can cancel far more than the entries of Σ. Then it is refined as far as it goes.
+    for target in (1e-13, 1e-26):
+        found = loop_covariance(loop, target)
+        with serial_blas(n):
+            (commands, command_error), (purity, purity_error) = _commands(found, K), _purity(found, plant.ccr)
+        if isinstance(loop, SampledLoop) or max(command_error, purity_error) <= TOLERANCE:
+            break
+    errors = {"the covariance": found.error, "the rms commands": command_error, "the purity": purity_error}
+    warn_if_inaccurate(*max(errors.items(), key=lambda item: item[1]))
+    Sigma, pairs = found.solution.high[:n, :n], np.column_stack([q, p])
     units = np.sqrt(np.column_stack([Z, 1 / Z]) / (2 * plant.ccr[q, p, None]))
     blocks = Sigma[pairs[:, :, None], pairs[:, None, :]] * units[:, :, None] * units[:, None, :]
-    return SteadyState(Sigma, blocks, Z, _purity(Sigma, plant.ccr), plant.names, np.sqrt(np.abs(squares)))
+    return SteadyState(Sigma, blocks, Z, purity, plant.names, commands)
 
 
 def _own_impedances(plant: Plant, q: np.ndarray, p: np.ndarray) -> Array:
@@ -117,14 +136,34 @@ def _checked_impedances(impedance: ArrayLike, modes: int) -> Array:
     return values * np.ones(modes)
 
 
-def _purity(Sigma: Array, ccr: Array) -> float:
+def _commands(found: Refined, K: Array) -> tuple[Array, float]:
+    """Return the root mean squares of K z, and their relative error."""
+    squares = np.abs(np.diagonal((K @ found.solution @ K.T).high))
+    # A command whose terms cancel exactly has no size of its own.
+    least = 1e-22 * (np.abs(K) @ np.sqrt(np.abs(np.diagonal(found.solution.high)))) ** 2
+    return np.sqrt(squares), largest_share(np.diagonal(K @ found.change @ K.T), 2 * squares + least)
+
+
+def _purity(found: Refined, ccr: Array) -> tuple[float, float]:
+    """Return √(det Θ / det Σ) over the variables that do not commute, and its relative error."""
     quantum = np.flatnonzero(ccr.any(axis=1))
     if not len(quantum):
-        return math.nan
-    spread = np.sqrt(np.diagonal(Sigma)[quantum])
-    Sigma, ccr = (matrix[np.ix_(quantum, quantum)] / np.outer(spread, spread) for matrix in (Sigma, ccr))
+        return math.nan, 0.0
+    block = np.ix_(quantum, quantum)
+    unit = np.ldexp(1.0, -np.frexp(np.diagonal(found.solution.high)[quantum])[1] // 2)
+    units = np.outer(unit, unit)
+    Sigma, change, ccr = found.solution[block].scaled(units), found.change[block] * units, ccr[block] * units
     # A hot mode's rows of Θ are small on this scale, which must not pass for a loss of rank.
     size = np.sqrt(np.abs(ccr).max(axis=1))
     if np.linalg.matrix_rank(ccr / np.outer(size, size), tol=1e-12) < len(ccr):
-        return math.nan
-    return math.exp((np.linalg.slogdet(ccr)[1] - np.linalg.slogdet(Sigma)[1]) / 2)
+        return math.nan, 0.0
+    # A squeezed direction, or a cold one among hot modes, is lost in the rounding of Σ but not of W Σ Wᵀ ≈ I.
+    values, vectors = np.linalg.eigh(Sigma.high)
+    values = np.maximum(values, _checks.EPSILON)
+    W = (vectors / np.sqrt(values)).T
+    white = (W @ Sigma @ W.T).high
+    sign, logarithm = np.linalg.slogdet(white)
+    if sign <= 0:
+        return math.nan, math.inf
+    error = np.abs(np.diagonal(np.linalg.solve(white, W @ change @ W.T))).sum() / 2
+    return math.exp((np.linalg.slogdet(ccr)[1] - logarithm - np.log(values).sum()) / 2), float(error)

@@ -11,6 +11,8 @@ import numpy as np
 import scipy.linalg
 
 from .._checks import Array
+from .lyapunov import entrywise
+from .refinement import Refined
 from .twofold import Twofold
 
 # Taylor series are summed where ‖A t‖ ≤ 2^−_REACH. Their last terms are then below 1e-28.
@@ -99,8 +101,8 @@ def log_radius(F: Twofold) -> float:
     return estimate
 
 
-def stationary(step: Step) -> tuple[Twofold, Array]:
-    """Return the solution of X = F X Fᵀ + Q for a stable F, and an estimate of the error of each entry."""
+def stationary(step: Step) -> Refined:
+    """Solve X = F X Fᵀ + Q for a stable F. The error of Xᵢⱼ is relative to √(Xᵢᵢ Xⱼⱼ)."""
     scale = balanced(step.F.high)[1]
     total = step = step.in_units(scale)
     powers: list[Array] = []
@@ -114,7 +116,7 @@ def stationary(step: Step) -> tuple[Twofold, Array]:
         for power in powers:
             error = error + power @ error @ power.T
     units = scale * scale[:, None]
-    return X.scaled(units), np.abs(error) * units
+    return Refined(X.scaled(units), entrywise(error, X), error * units)
 
 
 def covariance_root(Q: Array) -> Array:

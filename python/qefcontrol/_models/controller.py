@@ -93,6 +93,9 @@ class Controller(Immutable):
                 it lags half a period less, but needs the present sample.
             prewarp: For "tustin", an angular frequency below π/dt at which the response is kept exactly.
 
+        Warns:
+            AccuracyWarning: dt is so short that double precision changes the response by more than 1e-4.
+
         Example:
             >>> qef.Controller(-1.0, 2.0, 0.5).discretize(np.log(2)).a
             array([[0.5]])

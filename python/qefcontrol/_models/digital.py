@@ -5,19 +5,23 @@ import warnings
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from .. import _checks
 from .._checks import Array
+from .._display import Rows
 from .._errors import ModelError, warn_accuracy
 from .._linalg.discrete import balanced
+from .._resources import serial_blas
 from . import export, foreign
 from .immutable import Immutable
 from .plant import Plant
+from .probing import TOLERANCE
+from .quantization import LEAST_SHIFTS, Coefficients, fixed_point, quantized
 from .sampled_loop import SampledLoop
-from .sections import sections
+from .sections import IDENTITY, sections
 
-_SECTION_TOLERANCE = 1e-4
+_LARGEST_CHANGE = 0.1
 
 
 class DigitalController(Immutable):
@@ -27,11 +31,13 @@ class DigitalController(Immutable):
     one from a design. Build one yourself to check coefficients that were rounded for the hardware.
 
     Args:
-        a: (order, order).
+        a: (order, order). For a pure gain, a, b and c may be [].
         b: (order, measurements).
         c: (actuators, order).
         d: (actuators, measurements).
         dt: The sampling period, in the reciprocal of the unit of the rates.
+        bits: If given, each of a − I, b, c and d must be signed integers of this length times a power of two, as
+            from `quantize`. It does not count in `==`.
 
     Example:
         >>> qef.DigitalController(0.5, 1.0, 2.0, 0.0, dt=1e-6).order
@@ -39,13 +45,17 @@ class DigitalController(Immutable):
     """
 
     _fields = ("a", "b", "c", "d", "dt")
+    _labels = ("bits",)
     a: Array
     b: Array
     c: Array
     d: Array
     dt: float
+    bits: int | None = None
 
-    def __init__(self, a: ArrayLike, b: ArrayLike, c: ArrayLike, d: ArrayLike, dt: float) -> None:
+    def __init__(
+        self, a: ArrayLike, b: ArrayLike, c: ArrayLike, d: ArrayLike, dt: float, *, bits: int | None = None
+    ) -> None:
         a = _checks.square("a", a)
         why = f"a is {len(a)}×{len(a)}"
         if not len(a) and not _checks.real_array("b", b).size and not _checks.real_array("c", c).size:
@@ -57,6 +67,14 @@ class DigitalController(Immutable):
         c = _checks.matrix("c", c, columns=len(a), why=why)
         d = _checks.matrix("d", d, len(c), b.shape[1], why="the rows of c by the columns of b")
         self._set(a=a, b=b, c=c, d=d, dt=_checks.positive("dt", dt))
+        if bits is not None:
+            self._set(bits=(bits := _checked_bits(bits)))
+            for (name, word), matrix in zip(self._words(bits).items(), self._coefficients, strict=True):
+                if not np.array_equal(np.ldexp(*word), matrix):
+                    raise ModelError(
+                        f"bits is {bits}, but {name.replace('a', 'a − I')} is not made of such integers times one "
+                        "power of two. Leave bits out, and call quantize."
+                    )
 
     @classmethod
     def from_control(cls, system: Any) -> Self:
@@ -106,10 +124,11 @@ class DigitalController(Immutable):
 
         The shape is (actuators, measurements, sections, 6). A row (b₀, b₁, b₂, 1, a₁, a₂) stands for
         (b₀ + b₁z⁻¹ + b₂z⁻²) / (1 + a₁z⁻¹ + a₂z⁻²). The delay of a filter with d = 0 is included, and the
-        overall gain is in the last section.
+        overall gain is in the last section. There is a section for every two states, or more where real roots
+        near z = 1 need one each.
 
         Warns:
-            AccuracyWarning: The sections' frequency response is off by more than 1e-4 of its peak.
+            AccuracyWarning: The sections' frequency response is off by more than 1e-4 of itself at some frequency.
             UserWarning: The controller is unstable by itself and has several channels. Each filter would
                 have its own copy of the unstable mode, and the loop cannot stabilise them all.
 
@@ -123,16 +142,82 @@ class DigitalController(Immutable):
                 "mode in each channel's filter. Deploy the matrices a, b, c, d instead.",
                 stacklevel=2,
             )
-        result = np.empty((*self.d.shape, max(1, (self.order + 1) // 2), 6))
+        found = {}
         for i, j in np.ndindex(self.d.shape):
-            result[i, j], error = sections(self.a, self.b[:, j], self.c[i], self.d.item(i, j))
-            if not error <= _SECTION_TOLERANCE:
+            with serial_blas(self.order):
+                found[i, j], error, angle = sections(self.a, self.b[:, j], self.c[i], self.d.item(i, j))
+            if not error <= TOLERANCE:
                 warn_accuracy(
-                    f"The sections from measurement {j} to actuator {i} are off by {error:.1e} of the peak "
-                    "response: their coefficients cannot resolve so narrow a line. Raise dt, or deploy the "
-                    "matrices a, b, c, d."
+                    f"The sections from measurement {j} to actuator {i} are off by {error:.1e} of the response at "
+                    f"the angular frequency {angle / self.dt:.4g}: their coefficients cannot resolve so narrow or "
+                    "slow a feature. Raise dt, or deploy the matrices a, b, c, d."
                 )
+        count = max([1, (self.order + 1) // 2, *map(len, found.values())])
+        result = np.tile(IDENTITY, (*self.d.shape, count, 1))
+        for channel, rows in found.items():
+            result[channel][-len(rows) :] = rows
         return result
+
+    def quantize(self, bits: int) -> "DigitalController":
+        """Return the filter with a − I, b, c and d each rounded to signed integers times one power of two.
+
+        The state is first changed to the coordinates, of several tried, in which rounding alters the response
+        least. The result holds `integers` and `shifts`. Only the coefficients are rounded, not the signals: judge
+        the result with `steady_state`.
+
+        Args:
+            bits: The length of the integers with their sign, from 2 to 53.
+
+        Warns:
+            AccuracyWarning: The response changes by more than 10% somewhere, or a stable filter becomes unstable.
+
+        Example:
+            >>> fixed = qef.DigitalController(0.9, 1.0, 1.0, 0.0, dt=1e-6).quantize(8)
+            >>> fixed.integers["a"], fixed.shifts["a"]
+            (array([[-102]]), -10)
+        """
+        bits = _checked_bits(bits)
+        with serial_blas(self.order):
+            (increment, b, c, d), change, destabilised = quantized(self._coefficients, bits)
+        if destabilised or not change <= _LARGEST_CHANGE:
+            harm = (
+                "makes the filter unstable" if destabilised else f"changes the response by up to {change:.0%}"
+            )
+            warn_accuracy(
+                f"Rounding to {bits} bits {harm}. Use more bits, and check the loop with steady_state."
+            )
+        return DigitalController(increment + np.eye(self.order), b, c, d, self.dt, bits=bits)
+
+    @property
+    def integers(self) -> dict[str, NDArray[np.int64]] | None:
+        """The integers of a − I, b, c and d under the keys "a" to "d", or None without `bits`."""
+        return (
+            None
+            if self.bits is None
+            else {k: v.astype(np.int64) for k, (v, _) in self._words(self.bits).items()}
+        )
+
+    @property
+    def shifts(self) -> dict[str, int] | None:
+        """The exponents in a = I + integers["a"] · 2^shifts["a"], b = integers["b"] · 2^shifts["b"], and so on."""
+        return None if self.bits is None else {k: shift for k, (_, shift) in self._words(self.bits).items()}
+
+    @property
+    def _coefficients(self) -> Coefficients:
+        return self.a - np.eye(self.order), self.b, self.c, self.d
+
+    def _words(self, bits: int) -> dict[str, tuple[Array, int]]:
+        parts = zip("abcd", self._coefficients, LEAST_SHIFTS, strict=True)
+        return {name: fixed_point(matrix, bits, least) for name, matrix, least in parts}
+
+    def _rows(self) -> Rows:
+        if (shifts := self.shifts) is None:
+            return super()._rows()
+        return [
+            *super()._rows(),
+            ("bits", self.bits),
+            ("shifts", ", ".join(f"{k}: {v}" for k, v in shifts.items())),
+        ]
 
     def loop_radius(self, plant: Plant, *, delay: int = 0, sampling: str = "average") -> float:
         """Return the spectral radius of the sampled loop: the factor by which its slowest mode grows in dt.
@@ -170,3 +255,9 @@ class DigitalController(Immutable):
 
 def _radius(a: Array) -> float:
     return float(np.abs(np.linalg.eigvals(balanced(a)[0])).max(initial=0.0))
+
+
+def _checked_bits(bits: int) -> int:
+    if _checks.count("bits", bits, low=2) > 53:
+        raise ModelError(f"bits must be at most 53, which is all that double precision holds, but is {bits}.")
+    return int(bits)

@@ -6,6 +6,7 @@ from .._checks import EPSILON, Array
 from .._errors import ModelError, warn_accuracy
 from .._linalg.discrete import Step, balanced, exact_step
 from .._linalg.twofold import Operand, Twofold
+from .probing import STOPBANDS, TOLERANCE, levels, probe_angles, states_and_costates
 
 
 def held_step(A: Operand, B: Operand | None, C: Operand, D: Array | None, E: Array, dt: float) -> Step:
@@ -30,7 +31,7 @@ def zero_order_hold(a: Array, b: Array, c: Array, dt: float) -> tuple[Array, Arr
     """Return the matrices that are exact for an input that is constant over each period."""
     n = len(a)
     F = held_step(a, None, np.zeros((0, n)), None, b, dt).F
-    return _rounded(F[:n, :n]), F.high[:n, n:], c, np.zeros((len(c), b.shape[1]))
+    return _rounded(F[:n, :n], F.high[:n, n:], c, np.zeros((len(c), b.shape[1])))
 
 
 def bilinear(a: Array, b: Array, c: Array, step: float) -> tuple[Array, Array, Array, Array]:
@@ -45,21 +46,26 @@ def bilinear(a: Array, b: Array, c: Array, step: float) -> tuple[Array, Array, A
         inverse = inverse - inverse @ (matrix @ inverse - identity)
     inverse = inverse.scaled(scale[:, None] / scale)
     gain = inverse @ b * step
-    return _rounded(inverse.scaled(2.0) - identity), gain.high, (c @ inverse).high, (c @ gain).high / 2
+    return _rounded(inverse.scaled(2.0) - identity, gain.high, (c @ inverse).high, (c @ gain).high / 2)
 
 
-def _rounded(a: Twofold) -> Array:
-    """Return a in double precision, with a warning if that changes the width of one of its lines."""
-    increment, scale = balanced((a - np.eye(len(a))).high)
-    poles, modes = np.linalg.eig(increment)
-    widths = np.abs(poles.real + np.abs(poles) ** 2 / 2)
-    # An integrator or an undamped line has no width to keep. Repeated poles have no modes to measure it by.
-    resolved = widths > 1e3 * EPSILON * np.abs(poles).max(initial=0.0)
-    if resolved.any() and np.linalg.cond(modes) < 1e6:
-        shifts = np.diagonal(np.linalg.solve(modes, (a.low * scale / scale[:, None]) @ modes))
-        if (error := (np.abs(shifts[resolved]) / widths[resolved]).max()) > 1e-4:
+def _rounded(a: Twofold, b: Array, c: Array, d: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the filter in double precision, with a warning if a is so near I that this changes its response."""
+    if len(a) and d.size and np.diagonal(a.low).any():
+        increment, scale = balanced((a - np.eye(len(a))).high)
+        poles = np.linalg.eigvals(increment).astype(complex)
+        # The zeros are not known, so the angles go down to a hundredth of a hertz at 100 MHz.
+        angles = probe_angles(poles, resolution=0.0, lowest=1e-9)
+        states, costates = states_and_costates(increment, b / scale[:, None], c * scale, angles)
+        change = np.abs(costates * np.diagonal(a.low) @ states)
+        # As much as this is already uncertain from the last digits of the continuous matrix.
+        inherent = 16 * EPSILON * np.abs(costates) @ np.abs(increment) @ np.abs(states)
+        errors = ((change - inherent) / levels(c * scale @ states + d, angles, poles, STOPBANDS)).max(
+            axis=(1, 2)
+        )
+        if errors.max() > TOLERANCE:
             warn_accuracy(
-                f"Rounding the filter to double precision moves a pole by {error:.1e} of its distance from the "
-                "unit circle. Raise dt."
+                f"Rounding the filter to double precision changes its response by {errors.max():.1e} at "
+                f"{angles[np.argmax(errors)]:.3g} radians a sample: a pole is too near the unit circle. Raise dt."
             )
-    return a.high
+    return a.high, b, c, d

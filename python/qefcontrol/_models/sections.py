@@ -4,49 +4,68 @@ The poles and zeros are eigenvalues. No polynomial above the second degree is fo
 cannot resolve roots that crowd near z = 1, as those of a resonant or quickly sampled controller do.
 """
 
+import math
+
 import numpy as np
 import scipy.linalg
 
 from .._checks import EPSILON, Array, ComplexArray
 from .._linalg.discrete import balanced
+from .._linalg.shifted import solutions, turn
+from .._linalg.twofold import Twofold
+from .probing import STOPBANDS, TOLERANCE, even_scale, levels, probe_angles, states_and_costates, widths
+
+IDENTITY = np.array([1.0, 0, 0, 1, 0, 0])
+# Round-off splits a double real root into a pair. Joining a pair this close changes the response by its square.
+_NEARLY_REAL = 1e-3
 
 
-def sections(a: Array, b: Array, c: Array, d: float) -> tuple[Array, float]:
-    """Return the sections of d + c (zI − a)⁻¹ b for 1-D b and c, and their error relative to its peak."""
-    rows = np.tile([1.0, 0, 0, 1, 0, 0], (max(1, (len(a) + 1) // 2), 1))
-    # With a − I in place of a, round-off is small beside the distances of the roots from z = 1.
-    shifted, scale = balanced(a - np.eye(len(a)))
+def sections(a: Array, b: Array, c: Array, d: float) -> tuple[Array, float, float]:
+    """Return the sections of d + c (zI − a)⁻¹ b for 1-D b and c, their largest relative error, and its angle."""
+    increment, scale = balanced(a - np.eye(len(a)))
     b, c = b / scale, c * scale
-    points = _test_points(1 + np.linalg.eigvals(shifted).astype(complex))
-    states, costates = np.zeros((2, len(points), len(a)), complex)
-    for k, z in enumerate(points):
-        inverse = np.linalg.inv((z - 1) * np.eye(len(a)) - shifted)
-        states[k], costates[k] = inverse @ b, c @ inverse
-    noise = 16 * len(a) * EPSILON * (np.abs(states) @ np.abs(c)).max()
-    if np.abs(states @ c).max() <= noise:
-        rows[-1, 0] = d
-        return rows, 0.0
-    response = states @ c + d
-    peak = np.abs(response).max()
+    poles = np.linalg.eigvals(increment).astype(complex)
+    states, costates = states_and_costates(increment, b[:, None], c[None], probe_angles(poles))
+    if np.all(np.abs(c @ states) <= _round_off(c, states)):
+        return np.array([[d, 0, 0, 1, 0, 0]]), 0.0, 0.0
 
     # Uncoupled modes have no common unit until each state is as strongly driven as it is seen.
-    driven, seen = np.abs(states).max(axis=0), np.abs(costates).max(axis=0)
-    used = (driven > 0) & (seen > 0)
-    shifted, scale = shifted[np.ix_(used, used)], np.exp2(np.round(np.log2(driven[used] / seen[used]) / 2))
-    zeros = 1 + _zeros(shifted / scale[:, None] * scale, b[used] / scale, c[used] * scale, d)
-    needed = _paired(zeros, 1 + np.linalg.eigvals(shifted).astype(complex))
-    rows[-len(needed) :] = needed
-    found = np.ones_like(points)
-    for row in rows:
-        found *= _quadratic(row[:3], points) / _quadratic(row[3:], points)
-        # The signal after each section peaks at the level of the input.
-        level = np.abs(found).max()
-        row[:3] /= level
-        found /= level
-    trusted = np.abs(response) >= 1e-6 * peak
-    gain = np.median((response[trusted] / found[trusted]).real)
-    rows[-1, :3] *= gain
-    return rows, float(max(np.abs(gain * found - response).max() - noise, 0.0) / peak)
+    used = states.any(axis=(0, 2)) & costates.any(axis=(0, 1))
+    even = even_scale(states, costates)[used]
+    kept = increment[np.ix_(used, used)]
+    zeros = _zeros(kept / even[:, None] * even, b[used] / even, c[used] * even, d)
+    poles = poles if used.all() else np.linalg.eigvals(kept).astype(complex)
+
+    angles = probe_angles(np.concatenate([poles, zeros]))
+    response, noise = _response(a * scale / scale[:, None], b, c, d, angles)
+    level = levels(response[:, None, None], angles, poles, STOPBANDS).ravel()
+    attempts = []
+    # Two roots near z = 1 cannot share a quadratic. If the fewest sections fail, each real root gets its own.
+    for closeness, spread in ((0.0, False), (_NEARLY_REAL, False), (_NEARLY_REAL, True)):
+        rows = _paired(_joined(zeros, closeness), _joined(poles, closeness), spread)
+        rows = _with_gain(rows, angles, response, noise)
+        errors = np.maximum(np.abs(_factors(rows, angles).prod(axis=0) - response) - noise, 0.0) / level
+        attempts.append((rows, float(errors.max()), float(angles[np.argmax(errors)])))
+        if attempts[-1][1] <= TOLERANCE:
+            break
+    return min(attempts, key=lambda attempt: attempt[1])
+
+
+def _round_off(c: Array, states: ComplexArray) -> Array:
+    """Return how far the sum c · states is from its value when the matrices themselves are run."""
+    return 16 * len(c) * EPSILON * (np.abs(c) @ np.abs(states))
+
+
+def _response(a: Array, b: Array, c: Array, d: float, angles: Array) -> tuple[ComplexArray, Array]:
+    """Return the response, and the round-off that no realisation is held to."""
+    real, imaginary = turn(Twofold(np.outer(angles, np.append(np.ones(len(a)), 0.0))))
+    M, B = np.pad(np.vstack([a, c]), ((0, 0), (0, 1))), np.append(b, d)[:, None]
+    pieces = solutions((real + 1.0, imaginary), Twofold(M), Twofold(B), np.arange(len(M)))
+    X = np.concatenate([piece for piece, _ in pieces])
+    states, costates = X[:, :-1], states_and_costates(a - np.eye(len(a)), b[:, None], c[None], angles)[1]
+    # The last digit of a's diagonal is what makes a high-pass leak, so sections need not leak alike.
+    leak = EPSILON * np.abs(costates) @ np.abs(states)
+    return X[:, -1, 0], (_round_off(c, states) + leak[:, 0])[:, 0]
 
 
 def _zeros(a: Array, b: Array, c: Array, d: float) -> ComplexArray:
@@ -66,46 +85,77 @@ def _zeros(a: Array, b: Array, c: Array, d: float) -> ComplexArray:
     return unit * zeros[np.isfinite(zeros)]
 
 
-def _paired(zeros: ComplexArray, poles: ComplexArray) -> Array:
+def _joined(roots: ComplexArray, closeness: float) -> ComplexArray:
+    return np.where(np.abs(roots.imag) <= closeness * np.abs(widths(roots)), roots.real + 0j, roots)
+
+
+def _paired(zeros: ComplexArray, poles: ComplexArray, spread: bool) -> Array:
     """Return sections that join each pole to its nearest zeros, with the sharpest resonance last.
 
     `scipy.signal.zpk2sos` drops the delay that missing zeros stand for or, when told to keep it, can fail.
     """
-    real = np.sort(poles[poles.imag == 0].real)
+    real = sorted(poles[poles.imag == 0], key=abs)
     # A slow pole shares its section with a fast one, because two close roots are sensitive to round-off.
-    groups = [list(real[sorted({i, len(real) - 1 - i})]) for i in range((len(real) + 1) // 2)]
+    groups = [[real[j] for j in {i, len(real) - 1 - i}] for i in range((len(real) + 1) // 2)]
+    groups = [[pole] for pole in real] if spread else groups
     groups += [[pole, pole.conjugate()] for pole in poles[poles.imag > 0]]
-    groups.sort(key=lambda group: -np.abs(1 - np.abs(group)).min())
+    groups.sort(key=lambda group: -np.abs(widths(np.array(group))).min())
     chosen: list[list[complex]] = [[] for _ in groups]
     # Conjugate pairs go first, while there are still whole sections for them.
-    for factors in (
-        [[z, z.conjugate()] for z in zeros[zeros.imag > 0]],
-        [[z] for z in zeros[zeros.imag == 0]],
-    ):
-        distances = [
-            (min(abs(factor[0] - pole) for pole in group), i, j)
-            for i, factor in enumerate(factors)
-            for j, group in enumerate(groups)
-        ]
-        for _, i, j in sorted(distances):
-            if len(chosen[j]) + len(factors[i]) <= len(groups[j]):
-                chosen[j] += factors[i]
-                factors[i] = []
-    rows = np.zeros((len(groups), 6))
+    pairs = dict(enumerate(zeros[zeros.imag > 0]))
+    distances = [
+        (_distance(zero, group), i, j) for i, zero in pairs.items() for j, group in enumerate(groups)
+    ]
+    for _, i, j in sorted(distances):
+        if i in pairs and not chosen[j]:
+            chosen[j] = [pairs[i], pairs.pop(i).conjugate()]
+    # The slowest real zeros get a section each. The others join the fastest that is still alone.
+    for zero in sorted(zeros[zeros.imag == 0], key=abs):
+        if empty := [(_distance(zero, group), j) for j, group in enumerate(groups) if not chosen[j]]:
+            chosen[min(empty)[1]].append(zero)
+        else:
+            max((others for others in chosen if len(others) == 1), key=lambda others: abs(others[0])).append(
+                zero
+            )
+    rows, delay = np.zeros((len(groups), 6)), len(poles) - len(zeros)
     for row, above, below in zip(rows, chosen, groups, strict=True):
-        row[len(below) - len(above) : len(below) + 1] = np.real(np.poly(above))
-        row[3 : len(below) + 4] = np.real(np.poly(below))
+        late = min(delay, 2 - len(above))
+        row[late : late + len(above) + 1], row[3 : len(below) + 4] = _monic(above), _monic(below)
+        delay -= late
     return rows
 
 
-def _test_points(poles: ComplexArray) -> ComplexArray:
-    """Return points of the unit circle on the flank of each resonance, and spread over all time scales."""
-    widths = np.abs(1 - np.abs(poles))
-    flanks = np.abs(np.angle(poles)) + np.where(widths > 1e-13, widths, 1e-5)
-    flanks = np.unique(np.minimum(flanks, 3.14))
-    return np.exp(1j * np.concatenate([flanks, np.geomspace(flanks.min(initial=1.0) / 7, 3.1, 24)]))
+def _distance(zero: complex, poles: list[complex]) -> float:
+    return min(abs(zero - pole) for pole in poles)
 
 
-def _quadratic(k: Array, z: ComplexArray) -> ComplexArray:
-    """Return k₀z² + k₁z + k₂, expanded about z = 1 so that nothing cancels there."""
-    return (k[0] * (z - 1) + (2 * k[0] + k[1])) * (z - 1) + (k[0] + k[1] + k[2])
+def _monic(roots: list[complex]) -> list[float]:
+    """Return the coefficients of the product of z − 1 − w over at most two roots w."""
+    if len(roots) < 2:
+        return [1.0, *(-1 - root.real for root in roots)]
+    total, product = (roots[0] + roots[1]).real, (roots[0] * roots[1]).real
+    linear = -2 - total
+    # The last coefficient makes up for the rounding of the other, so that the value at z = 1 is kept.
+    return [1.0, linear, math.fsum([product, -1.0, -linear])]
+
+
+def _with_gain(rows: Array, angles: Array, response: ComplexArray, noise: Array) -> Array:
+    """Scale the sections so that the signal after each peaks near the input's level, and the last has the gain."""
+    found = np.ones_like(response)
+    for row, factor in zip(rows, _factors(rows, angles), strict=True):
+        found *= factor
+        # A power of two moves no zero.
+        level = 2.0 ** round(math.log2(np.abs(found).max()))
+        row[:3] /= level
+        found /= level
+    clearness = np.abs(response) / (np.abs(response) + 1e8 * noise + 1e-300)
+    trusted = (clearness >= clearness.max() / 2) & (found != 0)
+    rows[-1, :3] *= np.median((response[trusted] / found[trusted]).real)
+    return rows
+
+
+def _factors(rows: Array, angles: Array) -> ComplexArray:
+    """Return the response of each section, expanded about z = 1 so that nothing cancels there."""
+    w = np.expm1(1j * angles)
+    values = np.array([(k[0] * w + (2 * k[0] + k[1])) * w + math.fsum(k) for k in rows.reshape(-1, 3)])
+    return values[::2] / values[1::2]
