@@ -1,0 +1,135 @@
+"""Plots of spectral densities."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._analysis.loop_spectra import loop_spectra
+from .._checks import Array
+from .._cost import moments
+from .._errors import ModelError
+from .._models.digital import DigitalController
+from .._models.problem import Problem
+from .._models.system import System
+from ._band import choose_band
+from ._canvas import AnyController, converted, explain, feedback, finish, latencies, named, one_axes, styles
+from ._transfer import Transfer, closed_poles
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CHUNK_ENTRIES = 1 << 20
+# Each frequency of `loop_spectra` is costly. This grid still comes within 2% of the top of every line.
+_RECORD_FINENESS = 0.6
+
+
+def spectra(
+    systems: System | Mapping[str, System],
+    *,
+    band: ArrayLike | None = None,
+    hz: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot Tr Φ, the spectral density of V, and dotted Tr |Ψ|, the least that the commutators allow it to be.
+
+    `band` is the lowest and the highest frequency. By default it frames the resonances or, if there are none,
+    all the poles. Every line within it is resolved, however narrow.
+
+    Example:
+        >>> qef.plot.spectra(qef.System.classical(-1, 1, 1)).get_xscale()
+        'log'
+    """
+    loops = named("systems", systems, System)
+    view = choose_band(band, hz, (system._resolvent.poles for system in loops.values()))
+    ax, abscissae, quantum = one_axes(ax), view.abscissae(view.frequencies), False
+    for system, style in zip(loops.values(), styles(loops, "Tr Φ"), strict=True):
+        total, least = _densities(system, view.frequencies)
+        (line,) = ax.semilogy(abscissae, total, **style)
+        if (least > 1e-12 * total).any():
+            ax.plot(abscissae, least, ":", color=line.get_color(), linewidth=style["linewidth"] / 1.3)
+            quantum = True
+    if quantum:
+        explain(ax, "quantum limit Tr |Ψ|", linestyle=":")
+    view.set_axis(ax)
+    return finish(ax, None, "spectral density of V")
+
+
+def record(
+    problem: Problem,
+    controllers: AnyController | Mapping[str, AnyController | None] | None,
+    *,
+    detector: int = 0,
+    band: ArrayLike | None = None,
+    delay: int = 0,
+    hz: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the two-sided density of the record dZ/dt, inside the loop, and dotted that of its signal C X.
+
+    Where the record dips below its floor the feedback squashes the noise, and the record understates the
+    motion. The signal has no such bias. If X holds a cavity, it includes that cavity's vacuum fluctuations.
+
+    Args:
+        problem: The plant. Its weights play no part.
+        controllers: Continuous, digital, or None for the open loop.
+        detector: The row of C.
+        band: That of `spectra`.
+        delay: The whole periods by which the digital controllers are late.
+        hz: Whether frequencies are in Hz. The density is the same in either unit.
+        ax: The axes.
+
+    Example:
+        >>> problem = qef.examples.cooled_oscillator()
+        >>> ax = qef.plot.record(problem, qef.lqg(problem))
+        >>> ax.get_legend_handles_labels()[1]
+        ['record', 'signal C X, out of loop', 'noise floor']
+    """
+    plant = _checks.instance("problem", problem, Problem).plant
+    if (i := _checks.count("detector", detector, low=0)) >= len(plant.C):
+        raise ModelError(f"detector must be below the number of measurements, {len(plant.C)}, but is {i}.")
+    given = converted("controllers", controllers, feedback)
+    loops = list(zip(given.values(), latencies(given, delay), strict=True))
+    periods = [c.dt if isinstance(c, DigitalController) else 0.0 for c in given.values()]
+    # The record can dip where the loop gain is largest: at the poles of the controller.
+    dips = [Transfer.of(controller).poles for controller in given.values() if controller is not None]
+    poles = [closed_poles(problem, *loop) for loop in loops]
+    view = choose_band(band, hz, poles, dips, periods, fineness=_RECORD_FINENESS)
+    curves = []
+    for (controller, latency), dt in zip(loops, periods, strict=True):
+        grid, powers = view.below_nyquist(dt), []
+        for chunk in _chunks(grid, len(plant.A) ** 2 // 4):
+            found = loop_spectra(problem, controller, chunk, delay=latency)
+            powers.append([found.record[:, i, i].real, found.signal[:, i, i].real])
+        curves.append((view.abscissae(grid), *np.concatenate(powers, axis=1)))
+    ax = one_axes(ax)
+    for (abscissae, inside, outside), style in zip(curves, styles(given, "record"), strict=True):
+        (line,) = ax.semilogy(abscissae, inside, **style)
+        ax.plot(abscissae, outside, ":", color=line.get_color(), linewidth=style["linewidth"] / 1.3)
+    explain(ax, "signal C X, out of loop", linestyle=":")
+    ax.axhline(plant.D[i] @ plant.D[i], color="k", linewidth=0.8, label="noise floor")
+    # The signal's tails fall without end, and would flatten the record.
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], min(inside.min() for _, inside, _ in curves) / 30))
+    for dt in periods:
+        view.mark_nyquist(ax, dt)
+    view.set_axis(ax)
+    return finish(ax, None, "two-sided spectral density")
+
+
+def _densities(system: System, frequencies: Array) -> tuple[Array, Array]:
+    """Return Tr Φ and Tr |Ψ|."""
+    total, least = [], []
+    for chunk in _chunks(frequencies, len(system.C) * max(len(system.C), system.B.shape[1])):
+        found = moments.spectra(system, chunk)
+        total.append(np.trace(found.Phi, axis1=1, axis2=2).real)
+        least.append(np.abs(np.linalg.eigvalsh(1j * found.Psi)).sum(axis=1))
+    return np.concatenate(total), np.concatenate(least)
+
+
+def _chunks(frequencies: Array, entries: int) -> Iterator[Array]:
+    """Split the frequencies, each of which needs so many matrix entries, into parts that fit in memory."""
+    yield from np.array_split(
+        frequencies, min(len(frequencies), 1 + len(frequencies) * entries // _CHUNK_ENTRIES)
+    )
