@@ -6,7 +6,7 @@ from .. import _checks
 from .._checks import Array
 from .._errors import ModelError
 from .._linalg.discrete import stationary
-from .._linalg.lyapunov import Lyapunov
+from .._linalg.lyapunov import Lyapunov, warn_if_inaccurate
 from .._linalg.refinement import Refined
 from .._linalg.twofold import Twofold
 from .._models.controller import Controller, as_any_controller
@@ -60,3 +60,10 @@ def loop_covariance(loop: System | SampledLoop, target: float = 1e-13) -> Refine
         error,
         equations.unbalanced(change),
     )
+
+
+def sampled_covariance(loop: SampledLoop) -> tuple[Twofold, float]:
+    """Return the stationary covariance of a sampled loop and its relative error, with a warning if that is large."""
+    found = loop_covariance(loop)
+    warn_if_inaccurate("the covariance", found.error)
+    return found.solution, found.error

@@ -72,8 +72,10 @@ def steady_state(
     """Return the occupations ⟨a†a⟩, a = (Z q + i p)/√(2Zħ), and the purity √(det Θ / det Σ) in closed loop.
 
     A mode is a pair of variables with [q, p] = iħ that commute with all others; ħ is read from the plant's
-    `ccr`. Modes are in the order of their q, and classical states are left out. The variances, ⟨a†a⟩ + ½, the purity and the
-    commands are right to 1e-8 of themselves, or an `AccuracyWarning` says what was reached.
+    `ccr`. Modes are in the order of their q, and classical states are left out.
+
+    The variances, ⟨a†a⟩ + ½, the purity and the commands are right to 1e-8 of themselves, or an
+    `AccuracyWarning` says what was reached.
 
     Args:
         problem: The plant and its weights.
