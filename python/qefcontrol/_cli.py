@@ -23,6 +23,7 @@ from ._io.advice import Advice
 from ._resources import all_threads
 
 _DEMO_THETA = 0.45
+_KINDS = ["plant", "problem", "system", "controller", "design"]
 
 
 class _Exit(enum.IntEnum):
@@ -113,7 +114,7 @@ def _parser() -> argparse.ArgumentParser:
         "--theta", type=float, metavar="X", help="the risk sensitivity (default: a design's)"
     )
     evaluate.add_argument("--classical", action="store_true", help="FILE is a system with classical noise")
-    evaluate.add_argument("--kind", choices=list(saved.KINDS), help="what to read from FILE")
+    evaluate.add_argument("--kind", choices=_KINDS, help="what to read from FILE")
 
     for child in (design, evaluate):
         child.add_argument(
@@ -261,7 +262,9 @@ def _loop(arguments: argparse.Namespace) -> tuple[qef.System, float | None]:
             "controller": "Pass it as --controller, and a problem as FILE.",
         }
         kind = saved.kind_of(obj)
-        raise qef.ModelError(f"{arguments.file} holds a {kind}, but a closed loop is needed. {advice[kind]}")
+        raise qef.ModelError(
+            f"{arguments.file} holds a {kind}, but a closed loop is needed. {advice.get(kind, '')}".rstrip()
+        )
     if arguments.classical or arguments.kind == "system":
         raise qef.ModelError(
             "--controller closes the loop of a problem, but a system was asked for. Drop one."

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import _checks
 from .._checks import Array
@@ -62,6 +63,19 @@ class Fields:
             )
         return float(value.item())
 
+    def integer(self, name: str) -> int:
+        value = self.number(name)
+        if not value.is_integer():
+            raise ModelError(f"{self.full(name)} must be an integer, but is {value:g}.")
+        return int(value)
+
+    def array(self, name: str) -> NDArray[Any]:
+        """Return real or complex numbers, in any shape. They need not be finite."""
+        value = self._read(name, ARRAY, longest=None)
+        if not isinstance(value, np.ndarray) or value.dtype.kind not in "biufc":
+            raise ModelError(f"{self.full(name)} must be a dense array of numbers.")
+        return value
+
     def text(self, name: str) -> str:
         return str(self._read(name, TEXT))
 
@@ -94,15 +108,16 @@ class Fields:
             raise ModelError(f"{self.full(name)} is missing. Found {self.listing()}.")
         return self.variables[name]
 
-    def _read(self, name: str, what: str, longest: int = MAX_SIDE**2) -> Any:
+    def _read(self, name: str, what: str, longest: int | None = MAX_SIDE**2) -> Any:
         variable = self._find(name)
         if variable.what != what:
             raise ModelError(f"{self.full(name)} must be {what}, but is {variable.what}.")
         try:
             with decoding():
-                check_shape(variable.shape, longest)
+                if longest:
+                    check_shape(variable.shape, longest)
                 value = variable.read()
-                if what == ARRAY:
+                if what == ARRAY and longest:
                     check_shape(value.shape, longest)
         except ModelError as error:
             raise ModelError(f"{self.full(name)} cannot be read. {error}") from error

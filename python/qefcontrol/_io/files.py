@@ -2,9 +2,11 @@
 
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from .. import _checks
 from .._errors import ModelError
@@ -14,19 +16,20 @@ from .._synthesis.result import Design
 from . import atomic, detect, json_format, mat_format, npz_format, plain, saved
 from .advice import Advice
 from .fields import Fields
-from .variables import MAX_FILE_BYTES, MAX_TEXT_BYTES
+from .records import Tree
+from .variables import MAX_FILE_BYTES, MAX_TEXT_BYTES, MAX_VARIABLES
 
-_WRITERS = {".json": json_format.write, ".npz": npz_format.write, ".mat": mat_format.write}
 
-
-def save(path: str | os.PathLike[str], obj: saved.Saveable) -> None:
-    """Write a `Plant`, `Problem`, `System`, `Controller` or `Design`, so that `load` returns the same bits.
+def save(path: str | os.PathLike[str], obj: object) -> None:
+    """Write a model, a controller or a result, so that `load` returns the same bits.
 
     The file is replaced in one step: if the save fails, the old one is left whole.
 
     Args:
         path: Its extension, .json, .npz or .mat, chooses the format.
-        obj: The object.
+        obj: A `Plant`, `Problem`, `System`, `Controller`, `DigitalController`, `Design`, `Robustness`,
+            `Margins`, `SteadyState`, `LoopSpectra` or `Traces`. A system of python-control or scipy.signal
+            is saved as a controller.
 
     Example:
         >>> controller = qef.Controller(-1.0, 2.0, 0.1)
@@ -36,13 +39,19 @@ def save(path: str | os.PathLike[str], obj: saved.Saveable) -> None:
     """
     path = _path(path)
     writer = _writer(path)
-    data = writer(saved.to_tree(obj))
+    tree = saved.to_tree(obj)
     limit = MAX_TEXT_BYTES if writer is json_format.write else MAX_FILE_BYTES
-    if len(data) > limit:
+    variables = list(_variables(tree))
+    # No format takes less for a number than JSON's five bytes, so the hopeless is refused before it is built.
+    least = 5 * sum(value.size for value in variables if isinstance(value, np.ndarray))
+    if least > limit or len(data := writer(tree)) > limit:
         raise ModelError(
-            f"{path} would take {len(data) >> 20} MiB, but load() reads at most {limit >> 20} MiB of this "
-            "format. Use .npz rather than .json, or reduce the model."
+            f"{path} would take more than {limit >> 20} MiB, which is the most that load() reads of this "
+            "format. Use .npz rather than .json, or save less."
         )
+    # JSON counts a struct twice, and takes several variables for a complex array.
+    if len(variables) > MAX_VARIABLES // 2:
+        raise ModelError(f"{path} would hold {len(variables)} variables, too many for load(). Save less.")
     atomic.write(path, data)
 
 
@@ -68,8 +77,9 @@ def load(
     Args:
         path: The file, whose contents tell the format, or a folder that holds A.csv, B.csv and so on.
         classical: Read a system that is driven by classical noise, as `System.classical` does.
-        kind: "system", "plant", "problem", "controller" or "design". It settles which of several models is
-            meant, or takes a part: a design's controller, problem, plant or closed loop.
+        kind: "system", "plant", "problem", "controller", "digital_controller", "design", or that of a saved
+            result. It settles which of several models is meant, or takes a part: a design's controller,
+            problem, plant or closed loop.
         variables: Look only at these variables. A dot reaches into a struct, as in "run2.controller".
 
     Raises:
@@ -134,21 +144,34 @@ def _path(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.expanduser(path))
 
 
-def _writer(path: Path) -> Callable[[saved.Tree], bytes]:
-    if path.suffix.lower() not in _WRITERS:
+def _writer(path: Path) -> Callable[[Tree], bytes]:
+    writers = {".json": json_format.write, ".npz": npz_format.write, ".mat": _write_mat}
+    if path.suffix.lower() not in writers:
         raise ModelError(f"{path}: The name must end in .json, .npz or .mat, which chooses the format.")
-    return _WRITERS[path.suffix.lower()]
+    return writers[path.suffix.lower()]
 
 
-def _part(obj: saved.Saveable, kind: str | None, classical: bool, advice: Advice) -> saved.Saveable:
+def _write_mat(tree: Tree) -> bytes:
+    """A MAT file has no end mark. With the kind last, a cut cannot just drop the optional variables."""
+    return mat_format.write(dict(sorted(tree.items(), key=lambda item: item[0] == saved.KIND_NAME)))
+
+
+def _variables(tree: Tree) -> Iterator[object]:
+    for value in tree.values():
+        yield value
+        if isinstance(value, dict):
+            yield from _variables(value)
+
+
+def _part(obj: object, kind: str | None, classical: bool, advice: Advice) -> object:
     found = saved.kind_of(obj)
     if classical:
         if not isinstance(obj, System):
             raise ModelError(f"{advice.classical} reads a system, but the file holds a {found}. Drop it.")
         return System.classical(obj.A, obj.B, obj.C)
-    if kind in (None, found):
+    if kind in (None, found) or (kind, found) == ("controller", "digital_controller"):
         return obj
-    if isinstance(obj, Design):
+    if isinstance(obj, Design) and kind in ("plant", "problem", "controller", "system"):
         return obj.problem.plant if kind == "plant" else getattr(obj, str(kind))
     if isinstance(obj, Problem) and kind == "plant":
         return obj.plant

@@ -29,6 +29,8 @@ from .variables import (
 _MAX_LISTS = 1_000_000
 # About as deep as Python's decoder goes.
 _MAX_LEVELS = 1000
+# The members of an object that stands for a complex array, or one with more than two axes.
+_FLATTENED = (["shape", "real"], ["shape", "real", "imag"])
 
 _SPACE = re.compile(rb"[ \t\n]*")
 _STRING = re.compile(rb'"[^"]*"')
@@ -51,8 +53,14 @@ def dumps(value: Any, indent: str = "") -> str:
         lines = (f"{inner}{json.dumps(name)}: {dumps(item, inner)}" for name, item in value.items())
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
     if isinstance(value, np.ndarray):
-        if value.ndim < 2:
-            return f"[{', '.join(map(dumps, value.tolist()))}]"
+        if value.ndim > 2 or value.dtype.kind == "c":
+            parts = {"real": value.real, "imag": value.imag} if value.dtype.kind == "c" else {"real": value}
+            return dumps({"shape": np.array(value.shape), **{n: p.ravel() for n, p in parts.items()}}, indent)
+        if value.ndim == 0:
+            return dumps(value.item())
+        if value.ndim == 1:
+            finite = np.isfinite(value).all()
+            return json.dumps(value.tolist()) if finite else f"[{', '.join(map(dumps, value.tolist()))}]"
         if value.size == 0:
             return json.dumps({"empty": value.shape})
         return "[\n" + ",\n".join(inner + dumps(row) for row in value) + f"\n{indent}]"
@@ -118,6 +126,8 @@ class _Reader:
             members, end = self._object(start)
             if list(members) == ["empty"] and members["empty"].what == ARRAY:
                 return Variable(ARRAY, partial(_empty, members["empty"], self._budget)), end
+            if list(members) in _FLATTENED and all(member.what == ARRAY for member in members.values()):
+                return Variable(ARRAY, partial(_unflattened, members)), end
             return Variable(STRUCT, lambda: members), end
         if self._text.startswith(b"[", start):
             return self._list(start)
@@ -164,7 +174,7 @@ class _Reader:
             position = following
 
     def _array(self, cuts: list[int], shape: tuple[int, ...]) -> Array:
-        self._budget.array(shape)
+        self._budget.block(shape)
         start, end = cuts[0], cuts[-1]
         if end - start + 2 <= PIECE_BYTES:
             values = self._decode(start - 1, end + 1)
@@ -229,6 +239,15 @@ def _empty(sizes: Variable, budget: Budget) -> Array:
     shape = [int(size) for size in sizes.read()]
     budget.array(shape)
     return np.zeros(0).reshape(shape)
+
+
+def _unflattened(members: Variables) -> Any:
+    check_shape(members["shape"].shape, 64)
+    values = members["real"].read()
+    if "imag" in members:
+        values = values.astype(complex)
+        values.imag = members["imag"].read().reshape(values.shape)
+    return values.reshape([int(size) for size in members["shape"].read()])
 
 
 def _rows(values: list[Any], before: int, width: int | None) -> Array:

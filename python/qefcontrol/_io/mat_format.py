@@ -203,7 +203,7 @@ class _Reader:
 
         def read() -> Any:
             if kind not in (_STRUCT, _CHAR):
-                self._budget.array(shape)
+                self._budget.block(shape)
             body = self._elements(whole())
             for _ in range(3):
                 _take(body)
@@ -216,7 +216,9 @@ class _Reader:
                 return self._sparse(first, body, shape, flags)
             return self._values(first, body, flags).reshape(shape, order="F")
 
-        return name, Variable({_STRUCT: STRUCT, _CHAR: TEXT}.get(kind, ARRAY), read)
+        if kind in (_STRUCT, _CHAR):
+            return name, Variable(STRUCT if kind == _STRUCT else TEXT, read)
+        return name, Variable(ARRAY, read, shape)
 
     def _numbers(self, element: _Element) -> NDArray[Any]:
         if element[0] not in _NUMBERS:

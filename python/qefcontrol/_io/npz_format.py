@@ -84,13 +84,13 @@ def _variable(archive: zipfile.ZipFile, member: zipfile.ZipInfo, budget: Budget)
     text = dtype.kind == "U" and shape == ()
     if not text and dtype.kind not in "biufc":
         return Variable(f"of type {dtype.name}")
-    return Variable(TEXT if text else ARRAY, partial(_array, archive, member, shape, dtype.itemsize, budget))
+    return Variable(TEXT if text else ARRAY, partial(_array, archive, member, shape, dtype.itemsize, budget), shape)
 
 
 def _array(
     archive: zipfile.ZipFile, member: zipfile.ZipInfo, shape: tuple[int, ...], itemsize: int, budget: Budget
 ) -> Any:
-    budget.array(shape)
+    budget.block(shape)
     budget.spend(max(member.file_size, itemsize))
     with archive.open(member) as stream:
         return npy.read_array(io.BytesIO(stream.read(member.file_size)), allow_pickle=False)

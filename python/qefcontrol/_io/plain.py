@@ -11,12 +11,12 @@ from .. import _checks
 from .._checks import Array
 from .._errors import ModelError
 from .._models.controller import Controller
+from .._models.digital import DigitalController
 from .._models.plant import Plant
 from .._models.problem import Problem
 from .._models.system import System
 from .advice import Advice
 from .fields import Fields
-from .saved import Saveable
 from .variables import ARRAY, STRUCT
 
 _NEEDS = {
@@ -24,7 +24,9 @@ _NEEDS = {
     "plant": "A, B, C, D, E or R, M, N, D",
     "problem": "a plant and S, K",
     "controller": "a, b, c",
+    "digital_controller": "a, b, c, and dt or Ts",
 }
+_Model = System | Plant | Problem | Controller | DigitalController
 _SAMPLE_TIMES = ("Ts", "dt", "ts", "tsam")
 
 
@@ -43,7 +45,7 @@ class _Match(NamedTuple):
         return [self.fields.full(name) for name in names + ["S", "K"] * (self.kind == "problem")]
 
 
-def recognize(top: Fields, kind: str | None, classical: bool, advice: Advice) -> Saveable:
+def recognize(top: Fields, kind: str | None, classical: bool, advice: Advice) -> _Model:
     """Return the model, of this `kind` if one is given, that lies inside the fewest structs."""
     level, searched = [top], []
     while level:
@@ -65,6 +67,8 @@ def _matches(fields: Fields, kind: str | None) -> list[_Match]:
             matches = [system]
     if fields.holds("plant", STRUCT) and plant_kind == "problem":
         matches.append(_Match("problem", "plant", fields))
+    if kind == "digital_controller" and fields.has(*"abc") and any(map(fields.has, _SAMPLE_TIMES)):
+        matches.append(_Match(kind, "abc", fields))
     if fields.has(*"abc"):
         matches.append(_Match("controller", "abc", fields))
     return [match for match in matches if kind in (None, match.kind)]
@@ -92,8 +96,14 @@ def _settle(matches: list[_Match], advice: Advice) -> _Match:
     raise ModelError(f"The file is ambiguous: it holds {found}. Choose with {options}.")
 
 
-def _build(match: _Match, classical: bool, advice: Advice) -> Saveable:
+def _build(match: _Match, classical: bool, advice: Advice) -> _Model:
     fields = match.fields
+    if match.kind == "digital_controller":
+        a, b, c = _matrices(match).values()
+        shaped = Controller(a, b, c)
+        d = fields.matrix("d") if fields.has("d") else np.zeros((len(shaped.c), shaped.b.shape[1]))
+        d = _turned(d, 0, len(shaped.c))
+        return DigitalController(a, b, c, d, fields.number(next(filter(fields.has, _SAMPLE_TIMES))))
     advice.cautions += _looks_discrete(match, advice)
     if match.kind == "plant":
         return _plant(match, advice)
@@ -172,10 +182,12 @@ def _looks_discrete(match: _Match, advice: Advice) -> list[str]:
             period = match.fields.number(name)
             # MATLAB gives −1 for a discrete model without a sample time.
             if period > 0 or period == -1:
+                digital = match.kind == "controller" and not advice.command_line
+                remedy = f"pass {advice.kind('digital_controller')}" if digital else "convert it first, as with d2c"
                 return [
                     f"The model looks discrete, since {match.fields.full(name)} = {period:g}, but its "
-                    "matrices are taken as continuous. If it is discrete, convert it first, as with d2c. If "
-                    f"not, {advice.variables(match.names)} reads it without this warning."
+                    f"matrices are taken as continuous. If it is discrete, {remedy}. If not, "
+                    f"{advice.variables(match.names)} reads it without this warning."
                 ]
     return []
 
@@ -203,12 +215,13 @@ def _nothing_found(searched: list[Fields], kind: str | None) -> str:
                     f"its matrices there: [{names.replace(' ', ', ')}] = ssdata({source}); "
                     f"save -v7 matrices.mat {names}"
                 )
-    if kind == "design":
-        return "There is no design: only a file that save() wrote can hold one."
+    if kind is not None and kind not in _NEEDS:
+        return f"There is no {kind}: only a file that save() wrote can hold one."
     top = searched[0]
     while len(top.variables) == 1 and top.structs():
         top = top.structs()[0]
-    needs = "; ".join(f"a {name} needs {what}" for name, what in _NEEDS.items() if kind in (None, name))
+    sought = [kind] if kind else ["system", "plant", "problem", "controller"]
+    needs = "; ".join(f"a {name} needs {_NEEDS[name]}" for name in sought)
     message = f"There is no {kind or 'model'}: {needs}. Found {top.listing()}."
     if any(name.swapcase() in "ABCDERMNSKabc" for name in top.variables if len(name) == 1):
         message += " Case matters: A is a plant's or a system's matrix, and a is a controller's."

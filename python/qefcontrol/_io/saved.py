@@ -1,29 +1,53 @@
 """Format version 1: the names under which `save` stores each kind of object, and the way back."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
+from .._analysis.loop_spectra import LoopSpectra
+from .._analysis.margins import Margins
+from .._analysis.robustness import Robustness
+from .._analysis.simulation import Traces
+from .._analysis.state import SteadyState
 from .._errors import ModelError
-from .._models.controller import Controller
+from .._models import foreign
+from .._models.controller import Controller, as_any_controller
+from .._models.digital import DigitalController
+from .._models.family import Family
 from .._models.plant import Plant
 from .._models.problem import Problem
 from .._models.system import System
 from .._synthesis.result import Design
 from .fields import Fields
+from .records import Layouts, Records, Tree
 from .variables import MAX_SIDE, check_shape
 
 VERSION = 1
-KINDS = {"plant": Plant, "problem": Problem, "system": System, "controller": Controller, "design": Design}
-
-Saveable = Plant | Problem | System | Controller | Design
-Tree = dict[str, Any]
+KINDS: dict[str, type] = {
+    "plant": Plant,
+    "problem": Problem,
+    "system": System,
+    "controller": Controller,
+    "design": Design,
+    "digital_controller": DigitalController,
+    "loop_spectra": LoopSpectra,
+    "margins": Margins,
+    "robustness": Robustness,
+    "steady_state": SteadyState,
+    "traces": Traces,
+}
 
 # No name is `format`, `version` or `error`: loaded into MATLAB, those would hide its functions.
-_VERSION_NAME, _KIND_NAME = "qefcontrol_format", "qefcontrol_kind"
-_MATRICES = {Plant: ("A", "B", "C", "D", "E", "ccr"), System: ("A", "B", "C"), Controller: ("a", "b", "c")}
+_VERSION_NAME, KIND_NAME = "qefcontrol_format", "qefcontrol_kind"
+_PLANT = ("A", "B", "C", "D", "E", "ccr")
+# The fields of a design that every file has. The others are stored as those of any result.
+_DESIGN = (
+    *("problem", "theta", "controller", "rate", "error", "residual"),
+    *("converged", "history", "evaluations", "message", "angles"),
+)
 
 
 def kind_of(obj: object) -> str:
@@ -31,14 +55,21 @@ def kind_of(obj: object) -> str:
     for name, kind in KINDS.items():
         if isinstance(obj, kind):
             return name
-    raise ModelError(
-        f"obj must be a Plant, Problem, System, Controller or Design, but is a {type(obj).__name__}."
-    )
+    if isinstance(obj, Family):
+        raise ModelError(
+            "obj is a Family, which holds a function and so cannot be saved. Save a design for it, which "
+            "keeps the plants that decided it."
+        )
+    known = ", ".join(kind.__name__ for kind in KINDS.values())
+    raise ModelError(f"obj must be one of {known}, but is a {type(obj).__name__}.")
 
 
-def to_tree(obj: Saveable) -> Tree:
+def to_tree(obj: object) -> Tree:
     """Return nested dictionaries of arrays, numbers and strings."""
-    return {_VERSION_NAME: VERSION, _KIND_NAME: kind_of(obj), **_contents(obj)}
+    obj = as_any_controller("obj", obj) if foreign.is_foreign(obj) else obj
+    name = kind_of(obj)
+    contents = _LAYOUTS[KINDS[name]][0] if KINDS[name] in _LAYOUTS else _RECORDS.to_tree
+    return {_VERSION_NAME: VERSION, KIND_NAME: name, **contents(obj)}
 
 
 def is_saved(fields: Fields) -> bool:
@@ -54,46 +85,65 @@ def is_saved(fields: Fields) -> bool:
     return True
 
 
-def restore(fields: Fields) -> Saveable:
+def restore(fields: Fields) -> Any:
     """Return the object that `to_tree` took apart."""
-    kind = _checks.choice(_KIND_NAME, fields.text(_KIND_NAME), list(KINDS))
-    builders: dict[str, Callable[[Fields], Saveable]] = {"problem": _problem, "design": _design}
-    return builders[kind](fields) if kind in builders else _from_matrices(KINDS[kind], fields)
+    kind = KINDS[_checks.choice(KIND_NAME, fields.text(KIND_NAME), list(KINDS))]
+    return _LAYOUTS[kind][1](fields) if kind in _LAYOUTS else kind(**_RECORDS.arguments(kind, fields))
 
 
-def _contents(obj: Saveable) -> Tree:
-    if isinstance(obj, Design):
-        return {
-            "theta": float(obj.theta),
-            "rate": float(obj.rate),
-            "rate_error": float(obj.error),
-            "residual": float(obj.residual),
-            "converged": bool(obj.converged),
-            "evaluations": int(obj.evaluations),
-            "message": obj.message,
-            "history": np.asarray(obj.history, dtype=np.float64),
-            "angles": np.asarray(obj.angles, dtype=np.float64),
-            "controller": _contents(obj.controller),
-            "problem": _contents(obj.problem),
-        }
-    names = ("S", "K") if isinstance(obj, Problem) else _MATRICES[KINDS[kind_of(obj)]]
+def _matrices(obj: object, names: Iterable[str]) -> Tree:
     matrices = {name: getattr(obj, name) for name in names}
     for matrix in matrices.values():
         check_shape(matrix.shape, MAX_SIDE)
-    return {"plant": _contents(obj.plant), **matrices} if isinstance(obj, Problem) else matrices
+    return matrices
 
 
-def _from_matrices(kind: type, fields: Fields) -> Any:
-    return kind(*map(fields.matrix, _MATRICES[kind]))
+def _plant_tree(plant: Plant) -> Tree:
+    return _matrices(plant, _PLANT) | _RECORDS.store("names", plant.names or None, tuple[str, ...])
+
+
+def _plant(fields: Fields) -> Plant:
+    A, B, C, D, E, ccr = map(fields.matrix, _PLANT)
+    return Plant(A, B, C, D, E, ccr, names=_RECORDS.fetch("names", fields, tuple[str, ...] | None))
+
+
+def _problem_tree(problem: Problem) -> Tree:
+    return {"plant": _plant_tree(problem.plant), **_matrices(problem, "SK")}
 
 
 def _problem(fields: Fields) -> Problem:
-    return Problem(_from_matrices(Plant, fields.struct("plant")), fields.matrix("S"), fields.matrix("K"))
+    return Problem(_plant(fields.struct("plant")), fields.matrix("S"), fields.matrix("K"))
+
+
+def _digital_tree(controller: DigitalController) -> Tree:
+    return _matrices(controller, "abcd") | {"dt": controller.dt} | _RECORDS.store("bits", controller.bits, int)
+
+
+def _digital(fields: Fields) -> DigitalController:
+    a, b, c, d = map(fields.matrix, "abcd")
+    return DigitalController(a, b, c, d, fields.number("dt"), bits=_RECORDS.fetch("bits", fields, int | None))
+
+
+def _design_tree(design: Design) -> Tree:
+    return {
+        "theta": float(design.theta),
+        "rate": float(design.rate),
+        "rate_error": float(design.error),
+        "residual": float(design.residual),
+        "converged": bool(design.converged),
+        "evaluations": int(design.evaluations),
+        "message": design.message,
+        "history": np.asarray(design.history, dtype=np.float64),
+        "angles": np.asarray(design.angles, dtype=np.float64),
+        "controller": _matrices(design.controller, "abc"),
+        "problem": _problem_tree(design.problem),
+        **_RECORDS.to_tree(design, skip=_DESIGN),
+    }
 
 
 def _design(fields: Fields) -> Design:
     problem = _problem(fields.struct("problem"))
-    controller = _from_matrices(Controller, fields.struct("controller"))
+    controller = Controller(*map(fields.struct("controller").matrix, "abc"))
     problem._check_controller("controller", controller)
     return Design(
         problem=problem,
@@ -107,4 +157,16 @@ def _design(fields: Fields) -> Design:
         evaluations=int(_checks.number("evaluations", fields.number("evaluations"), low=0.0)),
         message=fields.text("message"),
         angles=fields.vector("angles"),
+        **_RECORDS.arguments(Design, fields, skip=_DESIGN),
     )
+
+
+_LAYOUTS: Layouts = {
+    Plant: (_plant_tree, _plant),
+    Problem: (_problem_tree, _problem),
+    System: (partial(_matrices, names="ABC"), lambda fields: System(*map(fields.matrix, "ABC"))),
+    Controller: (partial(_matrices, names="abc"), lambda fields: Controller(*map(fields.matrix, "abc"))),
+    DigitalController: (_digital_tree, _digital),
+    Design: (_design_tree, _design),
+}
+_RECORDS = Records(_LAYOUTS)

@@ -49,7 +49,7 @@ class Variable:
     Attributes:
         what: `ARRAY`, `TEXT` or `STRUCT`, or else words for something that cannot be read: "a cell array".
         read: Returns the array, the string, or the struct's variables.
-        shape: An array's shape, from a format that is so slow to read that it should be checked first.
+        shape: An array's shape, if the reader leaves its check to the caller, who knows what it is for.
     """
 
     what: str
@@ -80,6 +80,12 @@ class Budget:
     def array(self, shape: Sequence[int]) -> None:
         """Account for a dense array."""
         check_shape(shape)
+        self.block(shape)
+
+    def block(self, shape: Sequence[int]) -> None:
+        """Account for a dense array of any shape, whose `Variable` declares it."""
+        if min(shape, default=0) < 0:
+            raise ValueError("an array has a negative size")
         self.spend(8 * math.prod(int(side) for side in shape))
 
     def variables(self, count: int = 1) -> None:
