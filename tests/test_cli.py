@@ -1,5 +1,6 @@
 """The `qefcontrol` command: its output, its files and its exit codes."""
 
+import dataclasses
 import json
 import os
 import shutil
@@ -162,6 +163,34 @@ def test_an_unconverged_design_is_saved(run):
     code, report = run(f"{DESIGN} --out new.json --max-iterations 1")
     assert (code, report["status"]) == (5, "not_converged")
     assert not qef.load("new.json").converged
+    assert report["design_status"] == qef.load("new.json").status.name.lower()
+
+
+def test_a_design_short_of_theta_is_no_success(run, monkeypatch):
+    short = dataclasses.replace(qef.load("old.mat"), converged=True)
+    monkeypatch.setattr(qef, "design", lambda *arguments, **options: short)
+    code, report = run(f"{DESIGN} --out new.json")
+    assert (code, report["theta"]) == (5, 0.1)
+    assert "stopped at theta=0.1, on the way" in report["problem"]
+
+
+def test_a_design_for_several_plants_is_not_taken_for_its_nominal_one(capsys, monkeypatch):
+    problem = qef.load("problem.json")
+    other = qef.Problem(problem.plant, 2 * problem.S, problem.K)
+    parts = {"problem": problem, "controller": qef.load("lqg.npz"), "problems": (other, problem)}
+    qef.save("robust.npz", dataclasses.replace(qef.load("old.mat"), **parts))
+    assert main(["evaluate", "robust.npz"]) == 0
+    assert "only the nominal one" in capsys.readouterr().err
+    seen = []
+    monkeypatch.setattr(qef, "design", lambda plants, theta: seen.extend(plants) or qef.load("robust.npz"))
+    main(["design", "robust.npz", "--theta", "0.1", "--out", "new.json"])
+    assert seen == [problem, other]
+
+
+def test_a_digital_controller_or_a_result_is_refused_with_the_cause(run):
+    qef.save("digital.mat", qef.load("lqg.npz").discretize(0.1))
+    assert "digital" in run("evaluate problem.json --controller digital.mat")[1]["problem"]
+    assert "a closed loop is needed" in run("evaluate digital.mat")[1]["problem"]
 
 
 def test_a_missed_tolerance_is_reported(run, monkeypatch):

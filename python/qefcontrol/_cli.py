@@ -192,7 +192,11 @@ def _demo(arguments: argparse.Namespace) -> _Report:
 
 def _design(arguments: argparse.Namespace) -> _Report:
     files.check_destination(arguments.out)
-    problem = _load(arguments, "problem")
+    problem, saved_design = _problem(arguments)
+    plants: Any = problem
+    if saved_design and saved_design.problems:
+        plants = [problem, *(other for other in saved_design.problems if other != problem)]
+        _caution(f"{arguments.file} holds {len(plants)} plants. The new design is for these, not for a range.")
     with contextlib.suppress(FileNotFoundError):
         if os.path.samefile(os.path.expanduser(arguments.file), os.path.expanduser(arguments.out)):
             raise qef.ModelError(
@@ -200,7 +204,7 @@ def _design(arguments: argparse.Namespace) -> _Report:
             )
     options = _given(arguments, "order", "method", "max_iterations", "rtol", "threads")
     try:
-        result = qef.design(problem, arguments.theta, **options)
+        result = qef.design(plants, arguments.theta, **options)
         report = _describe(result)
     except qef.DesignInterrupted as interruption:
         if interruption.design is None:
@@ -208,8 +212,10 @@ def _design(arguments: argparse.Namespace) -> _Report:
         result = interruption.design
         report = _describe(result)
         report.status, report.problem = _Exit.INTERRUPTED, "Interrupted."
-        if result.theta != arguments.theta:
-            report.problem = f"Interrupted at theta={result.theta:.6g}, on the way to {arguments.theta:.6g}."
+    if result.theta != arguments.theta:
+        ending = "Interrupted" if report.status == _Exit.INTERRUPTED else "The design stopped"
+        report.problem = f"{ending} at theta={result.theta:.6g}, on the way to {arguments.theta:.6g}."
+        report.status = report.status or _Exit.NOT_CONVERGED
     qef.save(arguments.out, result)
     report.values["out"] = arguments.out
     report.text += f"\nSaved to {arguments.out}"
@@ -225,6 +231,7 @@ def _describe(result: qef.Design) -> _Report:
         "rate_error": result.error,
         "residual": result.residual,
         "converged": bool(result.converged),
+        "design_status": result.status.name.lower(),
         "iterations": result.iterations,
         "message": result.message,
         "controller": {name: getattr(result.controller, name) for name in "abc"},
@@ -253,7 +260,7 @@ def _loop(arguments: argparse.Namespace) -> tuple[qef.System, float | None]:
     if arguments.controller is None:
         obj = _load(arguments, arguments.kind, arguments.classical)
         if isinstance(obj, qef.Design):
-            return obj.system, obj.theta
+            return obj.system, _nominal_theta(obj)
         if isinstance(obj, qef.System):
             return obj, None
         advice = {
@@ -269,12 +276,28 @@ def _loop(arguments: argparse.Namespace) -> tuple[qef.System, float | None]:
         raise qef.ModelError(
             "--controller closes the loop of a problem, but a system was asked for. Drop one."
         )
+    problem, design = _problem(arguments)
+    return problem.close(qef.load(arguments.controller, kind="controller")), design and _nominal_theta(design)
+
+
+def _nominal_theta(design: qef.Design) -> float:
+    """Return the θ of a design whose nominal plant is about to be evaluated."""
+    if design.problems:
+        _caution(f"The design is for {len(design.problems)} plants, but only the nominal one is evaluated.")
+    return design.theta
+
+
+def _caution(message: str) -> None:
+    warnings.warn(message, stacklevel=2)
+
+
+def _problem(arguments: argparse.Namespace) -> tuple[qef.Problem, qef.Design | None]:
+    """Return the problem in FILE, and the design if it is that of one."""
     try:
         design = _load(arguments, "design")
-        problem, theta = design.problem, design.theta
     except qef.ModelError:
-        problem, theta = _load(arguments, "problem"), None
-    return problem.close(qef.load(arguments.controller, kind="controller")), theta
+        return _load(arguments, "problem"), None
+    return design.problem, design
 
 
 def _load(arguments: argparse.Namespace, kind: str | None, classical: bool = False) -> Any:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import json
 from collections.abc import Mapping
+from pathlib import Path
 
 import control
 import numpy as np
@@ -57,6 +58,12 @@ MAKERS = {
     "sampled spectra": lambda: qef.loop_spectra(PROBLEM, DIGITAL, [1.0], delay=1),
     "long traces": lambda: qef.simulate(PROBLEM, LQG, 420, 0.1, seed=0),
     "robustness": robustness,
+    "design": lambda: dataclasses.replace(
+        qef.load(Path(__file__).parent / "version1" / "design.json"),
+        status=qef.Status.MAX_ITERATIONS,
+        parameters={"frequencies": np.array([1.0, 2.0]), "gain": 0.5},
+        problems=(made("names"), particle(1.1)),
+    ),
     "parameters": lambda: dataclasses.replace(made("robustness"), parameters=PARAMETERS, samples={}),
 }
 
@@ -127,7 +134,7 @@ def test_plain_matrices_make_a_digital_controller_on_request(tmp_path):
     assert qef.load(tmp_path / "x.mat", kind="digital_controller") == expected
 
 
-@pytest.mark.parametrize("name", ["quantised", "margins", "steady state"])
+@pytest.mark.parametrize("name", ["quantised", "margins", "design"])
 def test_a_cut_file_loses_no_optional_field(tmp_path, name):
     path = tmp_path / "x.mat"
     qef.save(path, made(name))

@@ -81,6 +81,7 @@ def test_version_1_stays_readable(extension):
     assert design.controller == qef.Controller([[-2, 1.3], [-2, -1]], [-1, -0.5], [1 / 3, 1])
     assert (design.theta, design.rate, design.error, design.residual) == (0.1, 0.25, 1e-12, np.inf)
     assert (design.converged, design.evaluations, design.message) == (False, 7, "Stopped at θ = 0.1")
+    assert (design.status, design.parameters, design.problems) == (qef.Status.UNCONVERGED, {}, ())
     assert (design.history.tolist(), design.angles.tolist()) == ([0.3, 0.25], [0.5])
     system = qef.System([[-0.5, 1 / 3], [-2, -0.1]], [[1, 2], [3, 4]], [1e-300, 7])
     assert qef.load(VERSION_1 / f"system.{extension}") == system
@@ -117,6 +118,7 @@ def test_parts_of_a_saved_object():
     [
         ({"qefcontrol_format": 2, "qefcontrol_kind": "novelty"}, "version is 2.*Upgrade"),
         ({"qefcontrol_kind": "novelty"}, "qefcontrol_kind must be one of"),
+        ({"status": "BORED"}, "status must be one of"),
         ({"rate": None}, "rate is missing"),
         ({"rate": [1, 2]}, "rate must be one real number"),
         ({"theta": -1}, "theta must be at least 0"),

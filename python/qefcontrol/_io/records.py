@@ -1,6 +1,6 @@
 """How the fields of a result are stored, by their annotations.
 
-A field that is None is left out. One that a file lacks takes its default, so results can gain fields
+A field that is None, or empty as by default, is left out. One that a file lacks takes its default, so results can gain fields
 without a new version of the format.
 """
 
@@ -37,7 +37,9 @@ class Records:
         """Return the variables for the fields of `obj`, apart from `skip`."""
         tree: Tree = {}
         for field, hint in _fields(type(obj), skip):
-            tree |= self.store(_RENAMED.get(field.name, field.name), getattr(obj, field.name), hint)
+            value = getattr(obj, field.name)
+            if not (isinstance(value, tuple | Mapping) and not value and _has_default(field)):
+                tree |= self.store(_RENAMED.get(field.name, field.name), value, hint)
         return tree
 
     def arguments(self, kind: type, fields: Fields, skip: Collection[str] = ()) -> dict[str, Any]:
@@ -45,7 +47,7 @@ class Records:
         found = {}
         for field, hint in _fields(kind, skip):
             name = _RENAMED.get(field.name, field.name)
-            if fields.has(name) or (field.default is field.default_factory is dataclasses.MISSING):
+            if fields.has(name) or not _has_default(field):
                 found[field.name] = self.fetch(name, fields, hint)
         return found
 
@@ -104,6 +106,10 @@ class Records:
 def _fields(kind: type, skip: Collection[str]) -> list[tuple[dataclasses.Field[Any], Any]]:
     hints = typing.get_type_hints(kind)
     return [(f, hints[f.name]) for f in dataclasses.fields(kind) if f.init and f.name not in skip]
+
+
+def _has_default(field: dataclasses.Field[Any]) -> bool:
+    return field.default is not dataclasses.MISSING or field.default_factory is not dataclasses.MISSING
 
 
 def _without_none(hint: Any) -> Any:

@@ -144,7 +144,9 @@ def _design_tree(design: Design) -> Tree:
 def _design(fields: Fields) -> Design:
     problem = _problem(fields.struct("problem"))
     controller = Controller(*map(fields.struct("controller").matrix, "abc"))
-    problem._check_controller("controller", controller)
+    later = _RECORDS.arguments(Design, fields, skip=_DESIGN)
+    for each in (problem, *later.get("problems", ())):
+        each._check_controller("controller", controller)
     return Design(
         problem=problem,
         theta=_checks.number("theta", fields.number("theta"), low=0.0),
@@ -157,7 +159,7 @@ def _design(fields: Fields) -> Design:
         evaluations=int(_checks.number("evaluations", fields.number("evaluations"), low=0.0)),
         message=fields.text("message"),
         angles=fields.vector("angles"),
-        **_RECORDS.arguments(Design, fields, skip=_DESIGN),
+        **later,
     )
 
 
