@@ -189,7 +189,7 @@ def test_a_design_for_several_plants_is_not_taken_for_its_nominal_one(capsys, mo
 
 def test_a_digital_controller_or_a_result_is_refused_with_the_cause(run):
     qef.save("digital.mat", qef.load("lqg.npz").discretize(0.1))
-    assert "digital" in run("evaluate problem.json --controller digital.mat")[1]["problem"]
+    assert "digital" in run("evaluate problem.json --controller digital.mat")[1]["problem"].lower()
     assert "a closed loop is needed" in run("evaluate digital.mat")[1]["problem"]
 
 

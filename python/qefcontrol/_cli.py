@@ -196,7 +196,9 @@ def _design(arguments: argparse.Namespace) -> _Report:
     plants: Any = problem
     if saved_design and saved_design.problems:
         plants = [problem, *(other for other in saved_design.problems if other != problem)]
-        _caution(f"{arguments.file} holds {len(plants)} plants. The new design is for these, not for a range.")
+        _caution(
+            f"{arguments.file} holds {len(plants)} plants. The new design is for these, not for a range."
+        )
     with contextlib.suppress(FileNotFoundError):
         if os.path.samefile(os.path.expanduser(arguments.file), os.path.expanduser(arguments.out)):
             raise qef.ModelError(
@@ -277,7 +279,8 @@ def _loop(arguments: argparse.Namespace) -> tuple[qef.System, float | None]:
             "--controller closes the loop of a problem, but a system was asked for. Drop one."
         )
     problem, design = _problem(arguments)
-    return problem.close(qef.load(arguments.controller, kind="controller")), design and _nominal_theta(design)
+    system = problem.close(qef.load(arguments.controller, kind="controller"))
+    return system, _nominal_theta(design) if design else None
 
 
 def _nominal_theta(design: qef.Design) -> float:

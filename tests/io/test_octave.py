@@ -43,7 +43,7 @@ def test_a_model_beside_an_object():
 def test_ranges_have_the_elements_that_octave_gave_them(version):
     ranges = scipy.io.loadmat(FOLDER / "ranges_v7.mat")
     names = [name for name in ranges if name.startswith("r")]
-    assert (len(names), ranges["r1"][0, 0]["b"].shape) == (17, (1, 4))
+    assert (len(names), ranges["r1"][0, 0]["b"].shape) == (18, (1, 4))
     for name in names:
         found = qef.load(FOLDER / f"ranges_{version}.mat", variables=name).b
         assert found.tolist() == ranges[name][0, 0]["b"].tolist(), name

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.signal
+from bench.experiments import particle
 
 import qefcontrol as qef
-from bench.experiments import particle
 
 EXTENSIONS = ["json", "npz", "mat"]
 PROBLEM = particle()
@@ -98,7 +98,9 @@ def test_a_quantised_controller_keeps_its_integers(tmp_path):
     qef.save(tmp_path / "x.json", made("quantised"))
     loaded = qef.load(tmp_path / "x.json", kind="controller")
     assert loaded.bits == 18
-    assert bits((loaded.integers, loaded.shifts)) == bits((made("quantised").integers, made("quantised").shifts))
+    assert bits((loaded.integers, loaded.shifts)) == bits(
+        (made("quantised").integers, made("quantised").shifts)
+    )
 
 
 def test_other_programs_find_whole_arrays(tmp_path):

@@ -207,7 +207,9 @@ def _range(budget: Budget, base: float, limit: float, step: float) -> Array:
     estimate = math.floor((limit - base + step) / step * (1 + 3 * EPSILON))
     size = next((count for count in (estimate, estimate - 1, estimate + 1) if reaches(count)), estimate)
     budget.array((1, size))
-    return np.clip(base + step * np.arange(size), min(base, limit), max(base, limit))[None]
+    row = base + step * np.arange(size)[None]
+    # A range of integers stays one. Any other is held to its limit.
+    return row if base.is_integer() and step.is_integer() else np.clip(row, *sorted((base, limit)))
 
 
 def _scattered(

@@ -183,7 +183,11 @@ def _looks_discrete(match: _Match, advice: Advice) -> list[str]:
             # MATLAB gives −1 for a discrete model without a sample time.
             if period > 0 or period == -1:
                 digital = match.kind == "controller" and not advice.command_line
-                remedy = f"pass {advice.kind('digital_controller')}" if digital else "convert it first, as with d2c"
+                remedy = (
+                    f"pass {advice.kind('digital_controller')}"
+                    if digital
+                    else "convert it first, as with d2c"
+                )
                 return [
                     f"The model looks discrete, since {match.fields.full(name)} = {period:g}, but its "
                     f"matrices are taken as continuous. If it is discrete, {remedy}. If not, "

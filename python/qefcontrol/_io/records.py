@@ -1,7 +1,7 @@
 """How the fields of a result are stored, by their annotations.
 
-A field that is None, or empty as by default, is left out. One that a file lacks takes its default, so results can gain fields
-without a new version of the format.
+A field that is None, or empty as by default, is left out. One that a file lacks takes its default, so
+results can gain fields without a new version of the format.
 """
 
 import dataclasses

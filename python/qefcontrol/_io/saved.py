@@ -116,7 +116,9 @@ def _problem(fields: Fields) -> Problem:
 
 
 def _digital_tree(controller: DigitalController) -> Tree:
-    return _matrices(controller, "abcd") | {"dt": controller.dt} | _RECORDS.store("bits", controller.bits, int)
+    return (
+        _matrices(controller, "abcd") | {"dt": controller.dt} | _RECORDS.store("bits", controller.bits, int)
+    )
 
 
 def _digital(fields: Fields) -> DigitalController:
