@@ -173,3 +173,26 @@ def test_kalman_filter_follows_the_stochastic_master_equation():
         estimates.append(propagator @ (estimates[-1] + kalman.gain[:, 0] * current * step))
     found, expected = np.array(estimates)[3000:], np.transpose(result.expect).real[3000:]
     assert np.linalg.norm(found - expected) < 0.01 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize(("r", "occupancy"), [(0.35, 0.0), (0.0, 0.4), (0.25, 0.2)])
+def test_squeezed_and_thermal_light(r, occupancy):
+    def energy(a):
+        return 0.4 * a.dag() * a + 0.05 * (a * a + a.dag() ** 2)
+
+    model = qef.Model()
+    a = model.mode("a")
+    model.hamiltonian(energy(a))
+    model.homodyne(np.exp(0.2j) * a, 1.0, 0.7, squeezing=r, squeezing_angle=0.6, occupancy=occupancy)
+
+    # A bath in the state S ρ S†, where ρ is thermal, damps S c S† as a thermal one damps c.
+    (f,) = fock_modes(30)
+    c = np.exp(0.2j) * f
+    squeezed = np.cosh(r) * c + np.exp(2j * 0.6) * np.sinh(r) * c.dag()
+    channels = [np.sqrt(occupancy + 1) * squeezed, np.sqrt(occupancy) * squeezed.dag()]
+    assert_same_steady_state(model, qutip.steadystate(energy(f), channels), f)
+    # Without a Hamiltonian the cavity takes on the light's state, which confirms the angle of that bath.
+    read = (c * np.exp(-0.6j) + c.dag() * np.exp(0.6j)) ** 2
+    assert qutip.expect(read, qutip.steadystate(0 * f, channels)) == pytest.approx(
+        (2 * occupancy + 1) * np.exp(-2 * r), rel=1e-5, abs=0
+    )

@@ -99,3 +99,22 @@ def test_hot_high_q_plants_are_accepted_in_any_variables(seed):
         )
         moved = qef.Plant(T @ plant.A @ inverse, T @ plant.B, plant.C @ inverse, plant.D, T @ plant.E, ccr)
         assert max(built.residual, moved.residual) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("B", "D"),
+    [
+        ([[0, 0], [0.1, 0]], [0, 0.5]),
+        ([[0, 0, 0], [0.06, 0.08, 0]], [0, 0, 0.5]),
+        ([[0, 0, 0, 0], [0.1, 0, 0, 0]], [0, 0.5, 0, 0]),
+    ],
+)
+def test_a_classical_oscillator_is_offered_and_accepted_with_zero_ccr(B, D):
+    A, C, E = np.array([[0, 1], [-1, -1e-3]]), np.array([[1.0, 0]]), [0, 1]
+    with pytest.raises(qef.ModelError, match="ccr=0" if len(D) % 2 else 'ccr=0.*damping="viscous"'):
+        qef.Plant(A, B, C, D, E)
+    plant = qef.Plant(A, B, C, D, E, ccr=0)
+    assert plant.residual == 0
+    np.testing.assert_array_equal(plant.open_loop().ccr, np.zeros((2, 2)))
+    expected = scipy.linalg.solve_continuous_are(A.T, C.T, np.diag([0, 0.01]), 0.25)
+    np.testing.assert_allclose(qef.kalman(plant).covariance, expected, rtol=1e-9)

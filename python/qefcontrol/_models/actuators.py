@@ -5,10 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
+from .._errors import ModelError, warn_accuracy
+from .graph import downstream
+
+# Errors in the phase of a delay at a resonance, in radians: what an automatic order leaves, and what warns.
+_AUTOMATIC_ERROR = 1e-4
+_TOLERATED_ERROR = 0.2
+_LEAST_AUTOMATIC_ORDER = 2
+_MOST_AUTOMATIC_ORDER = 200
 
 
 class Response(NamedTuple):
-    """dz = (a z + b u) dt with the force c z + d u. The states z have the units of the command u."""
+    """dz = (a z + b u) dt with the output c z + d u. An actuator's states have the units of its command u."""
 
     a: Array
     b: Array
@@ -16,13 +24,87 @@ class Response(NamedTuple):
     d: float
 
 
-def response(bandwidth: float | None, delay: float, pade_order: int) -> Response:
-    """Return a Padé approximant of exp(−s·delay), followed by the low-pass bandwidth/(s + bandwidth)."""
-    a, b, c, d = _pade(delay, pade_order) if delay else (np.zeros((0, 0)), np.zeros(0), np.zeros(0), 1.0)
-    if bandwidth is None:
-        return Response(a, b, c, d)
-    a = np.vstack([np.column_stack([a, np.zeros(len(a))]), bandwidth * np.append(c, -1.0)])
-    return Response(a, np.append(b, bandwidth * d), np.eye(len(a))[-1], 0.0)
+class Lag(NamedTuple):
+    """The options of an actuator. Without a `pade_order`, that is chosen for the plant."""
+
+    bandwidth: float | None
+    delay: float
+    pade_order: int | None
+
+
+def gain_only(gain: float) -> Response:
+    """Return the response without states."""
+    return Response(np.zeros((0, 0)), np.zeros(0), np.zeros(0), gain)
+
+
+def in_series(first: Response, second: Response) -> Response:
+    """Return the response of `second` to the output of `first`."""
+    a = np.block(
+        [[first.a, np.zeros((len(first.a), len(second.a)))], [np.outer(second.b, first.c), second.a]]
+    )
+    b, c = np.append(first.b, second.b * first.d), np.append(second.d * first.c, second.c)
+    return Response(a, b, c, first.d * second.d)
+
+
+def response(lag: Lag, drift: Array, push: Array, index: int) -> Response:
+    """Return a Padé approximant of exp(−s·delay), followed by the low-pass bandwidth/(s + bandwidth).
+
+    The approximant is judged at the poles of `drift` that actuator `index` reaches through `push`.
+    """
+    result = gain_only(1.0)
+    if lag.delay:
+        reached = downstream(drift, push != 0)
+        result = _pade(lag.delay, _order(lag, np.linalg.eigvals(drift[np.ix_(reached, reached)]), index))
+    if lag.bandwidth is None:
+        return result
+    corner = np.array([lag.bandwidth])
+    return in_series(result, Response(-corner[None], corner, np.ones(1), 0.0))
+
+
+def _order(lag: Lag, poles: Array, index: int) -> int:
+    """Return the order of the approximant, and warn if one that the user chose is too low."""
+    resonances = np.abs(poles.imag)[np.abs(poles.imag) > np.abs(poles.real)]
+    if len(resonances):
+        frequency = resonances.max()
+    elif lag.pade_order is None:
+        frequency = np.abs(poles).max(initial=0.0)
+    else:
+        return lag.pade_order
+    errors = _phase_errors(frequency * lag.delay, max(lag.pade_order or 0, _MOST_AUTOMATIC_ORDER))
+    orders = range(_LEAST_AUTOMATIC_ORDER, _MOST_AUTOMATIC_ORDER + 1)
+    enough = next((order for order in orders if errors[order] <= _AUTOMATIC_ERROR), None)
+    too_long = (
+        f"No order up to {_MOST_AUTOMATIC_ORDER} follows a phase of {frequency * lag.delay:.3g} rad. Check the "
+        "unit of the delay, or describe the mode in a rotating frame."
+    )
+    if lag.pade_order is None:
+        if enough is None:
+            raise ModelError(
+                f'pade_order is "auto", but the delay of actuator {index} is too long. {too_long}'
+            )
+        return enough
+    if errors[lag.pade_order] > _TOLERATED_ERROR:
+        advice = f'pade_order={enough} is enough, and pade_order="auto" chooses it.' if enough else too_long
+        warn_accuracy(
+            f"With pade_order={lag.pade_order}, the phase of the delay of actuator {index} is off by "
+            f"{errors[lag.pade_order]:.2g} rad at the resonance of frequency {frequency:.6g}, so a loop that is "
+            f"stable in this model may be unstable with the true delay. {advice}"
+        )
+    return lag.pade_order
+
+
+def _phase_errors(phase: float, highest: int) -> Array:
+    """Return by how much the approximants of the orders 0 to `highest` lag less than `phase` = ω·delay.
+
+    The approximant of order k is θₖ(−x)/θₖ(x) at x = i·phase/2, with the reverse Bessel polynomials
+    θₖ = (2k − 1) θₖ₋₁ + x² θₖ₋₂. Each ratio θₖ/θₖ₋₁ is in the upper half-plane, so the sum of their arguments
+    needs no unwrapping.
+    """
+    ratios = [1.0, 1 + 0.5j * phase]
+    for k in range(2, highest + 1):
+        ratios.append(2 * k - 1 - (phase / 2) * (phase / 2 / ratios[-1]))
+    errors: Array = phase - 2 * np.cumsum(np.angle(ratios))
+    return errors
 
 
 def _pade(delay: float, order: int) -> Response:

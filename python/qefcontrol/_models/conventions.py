@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from .. import _checks
 from .._checks import Array
 from .._errors import ModelError
-from .realizability import conditions, nondemolition, symplectic
+from .realizability import conditions, mode_indices, nondemolition, symplectic
 
 _ORDERINGS = ("qqpp", "qpqp")
+CLASSICAL_ADVICE = " If the matrices describe a classical system, give Plant the option ccr=0."
 
 
 class Convention(NamedTuple):
@@ -75,7 +76,18 @@ def suggestion(A: Array, B: Array, C: Array, D: Array, ccr: Array, field_varianc
     fields_only = Convention(field_ordering="qpqp", field_variance=field_variance)
     if realizable(fields_only, ccr):
         return _describe(fields_only, "A, B, C, D, E, ccr")
-    return ""
+    return _classical_suggestion(A, B, ccr)
+
+
+def _classical_suggestion(A: Array, B: Array, ccr: Array) -> str:
+    """Return advice if there is friction on one variable of a mode alone, or the noises on the plant commute."""
+    q, p = mode_indices(ccr)
+    if ((A[q, q] == 0) & (A[p, p] < 0) | (A[p, p] == 0) & (A[q, q] < 0)).any():
+        return (
+            CLASSICAL_ADVICE
+            + ' For a quantum oscillator with friction, use Model.bath(..., damping="viscous").'
+        )
+    return "" if (B @ symplectic(B.shape[1]) @ B.T).any() else CLASSICAL_ADVICE
 
 
 def check_field_ordering(D: Array) -> None:

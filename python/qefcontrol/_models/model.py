@@ -2,31 +2,23 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._checks import Array, ComplexArray
 from .._display import Rows, Tabular
 from .._errors import ModelError
-from . import operators
-from .actuators import Response, response
+from . import operators, shapes
+from .actuators import Lag, gain_only, in_series
+from .fields import Beam, Light, checked_light
+from .noise import Noise, check_noise
 from .operators import Operator
 from .plant import Plant
 from .problem import Problem, weight_root
-from .realizability import symplectic
-
-
-class Output:
-    """The field that leaves a cascade. It is lost unless it is given to one detector."""
-
-    def __init__(self, operator: Operator) -> None:
-        self._operator = operator
-
-    def __repr__(self) -> str:
-        return f"the output {self._operator} of a cascade"
+from .terms import Output, Terms
 
 
 class Model(Tabular):
@@ -34,7 +26,7 @@ class Model(Tabular):
 
     ħ = 1 and a = (q + i p)/√2. Frequencies and rates are angular, in any one unit. The plant's variables
     are (q₁, …, q_k, p₁, …, p_k) in the order of the calls to `mode`, followed by the classical states of
-    the actuators. Measurements and actuators are in the order of their calls too.
+    the actuators and then of the noises. Measurements and actuators are in the order of their calls too.
 
     Example:
         >>> model = qef.Model()
@@ -46,15 +38,11 @@ class Model(Tabular):
     """
 
     def __init__(self) -> None:
-        self._modes: list[str] = []
-        self._energy: list[Operator] = []
-        self._channels: list[Operator] = []
-        # Operators with the same drift as the channels. For a warm bath that is √γ a alone: from its two
-        # channels, the damping would be the difference γ(n̄ + 1) − γn̄.
-        self._damping: list[Operator] = []
-        self._undetected: list[Output] = []
-        self._detectors: list[tuple[int, float]] = []
-        self._actuators: list[tuple[Operator, Response]] = []
+        self._terms = Terms()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.1.0 kept each list of terms as an attribute.
+        self._terms = state.get("_terms") or Terms(**{name[1:]: value for name, value in state.items()})
 
     def mode(self, name: str) -> Operator:
         """Add a mode, and return its annihilation operator a, which has `.dag()`, `.q` and `.p`.
@@ -63,10 +51,10 @@ class Model(Tabular):
             >>> qef.Model().mode("cavity").q
             1 cavity.q
         """
-        if _checks.instance("name", name, str) in self._modes:
+        if _checks.instance("name", name, str) in self._terms.modes:
             raise ModelError(f"name {name!r} is taken by another mode of this model. Choose a new one.")
-        self._modes.append(name)
-        return operators.annihilator(self._modes, len(self._modes) - 1)
+        self._terms.modes.append(name)
+        return operators.annihilator(self._terms.modes, len(self._terms.modes) - 1)
 
     def hamiltonian(self, operator: Operator) -> None:
         """H += operator, which must be Hermitian and quadratic. A constant in it has no effect.
@@ -76,7 +64,7 @@ class Model(Tabular):
             >>> a, b = model.mode("a"), model.mode("b")
             >>> model.hamiltonian(0.3 * (a.dag() * b + b.dag() * a))
         """
-        self._energy.append(self._observable("The Hamiltonian", operator))
+        self._terms.energy.append(self._observable("The Hamiltonian", operator))
 
     def bath(self, mode: Operator, rate: float, occupancy: float = 0.0, *, damping: str = "rotating") -> None:
         """Couple a mode to a bath, towards whose occupancy n̄ its energy relaxes at the rate γ.
@@ -107,33 +95,62 @@ class Model(Tabular):
             )
         if damping == "viscous":
             s = math.sqrt(occupancy + 1) + math.sqrt(occupancy)
-            self._emit(math.sqrt(rate / 2) * (s * a.q + 1j / s * a.p))
-            self._energy.append(rate / 4 * (a.q * a.p + a.p * a.q))
+            self._terms.emit(math.sqrt(rate / 2) * (s * a.q + 1j / s * a.p))
+            self._terms.energy.append(rate / 4 * (a.q * a.p + a.p * a.q))
         else:
-            self._channels.append(math.sqrt(rate * (occupancy + 1)) * a)
+            self._terms.channels.append(math.sqrt(rate * (occupancy + 1)) * a)
             if occupancy:
-                self._channels.append(math.sqrt(rate * occupancy) * a.dag())
-            self._damping.append(math.sqrt(rate) * a)
+                self._terms.channels.append(math.sqrt(rate * occupancy) * a.dag())
+            self._terms.damping.append(math.sqrt(rate) * a)
 
-    def dissipate(self, c: Operator) -> None:
+    def dissipate(
+        self,
+        c: Operator | Output,
+        *,
+        squeezing: float = 0.0,
+        squeezing_angle: float = 0.0,
+        occupancy: float = 0.0,
+    ) -> None:
         """Add an undetected channel with the linear Lindblad operator c.
+
+        Args:
+            c: A linear Lindblad operator, or what `cascade` returned.
+            squeezing, squeezing_angle, occupancy: The incoming light, as for `homodyne`.
 
         Example:
             >>> model = qef.Model()
             >>> model.dissipate(np.sqrt(2 * 0.1) * model.mode("b").q)  # heats by 0.1 quanta per unit time
         """
-        if isinstance(c, Output):
+        light = checked_light(squeezing, squeezing_angle, occupancy)
+        if isinstance(c, Output) and light is None:
             self._check_undetected(c)
         else:
-            self._emit(self._linear("c", c))
+            self._detect(c, [], 0.0, [], light)
 
-    def homodyne(self, c: Operator | Output, angle: float = 0.0, efficiency: float = 1.0) -> None:
-        """Add the channel c, and measure dZ = √η (c e^{−i·angle} + h.c.) dt + dW with dW² = dt.
+    def homodyne(
+        self,
+        c: Operator | Output,
+        angle: float = 0.0,
+        efficiency: float = 1.0,
+        *,
+        noise: Noise | None = None,
+        squeezing: float = 0.0,
+        squeezing_angle: float = 0.0,
+        occupancy: float = 0.0,
+    ) -> None:
+        """Add the channel c, and measure dZ = √η (c e^{−i·angle} + h.c.) dt + dW + w dt.
+
+        With vacuum as the incoming light, dW² = dt. Otherwise, before losses, the quadrature that
+        angle=squeezing_angle reads has (2n̄ + 1) exp(−2r) of that noise, and the other one (2n̄ + 1) exp(2r).
 
         Args:
             c: A linear Lindblad operator, or what `cascade` returned. Do not also `dissipate` it.
             angle: The phase of the local oscillator, in radians.
-            efficiency: η. The rest of the channel is lost.
+            efficiency: η. The rest of the channel is lost behind the system, and vacuum takes its place.
+            noise: w, from `noise`. Its density is in units of the shot noise of vacuum.
+            squeezing: r of the incoming light. That of a cascade enters at its first system.
+            squeezing_angle: The angle of the squeezed quadrature, in radians.
+            occupancy: n̄ of the incoming light, before it is squeezed.
 
         Example:
             >>> model = qef.Model()
@@ -141,10 +158,25 @@ class Model(Tabular):
             >>> model.plant().C
             array([[1., 0.]])
         """
-        self._detect(c, [_checks.number("angle", angle)], efficiency)
+        light = checked_light(squeezing, squeezing_angle, occupancy)
+        self._detect(c, [_checks.number("angle", angle)], efficiency, [noise], light)
 
-    def heterodyne(self, c: Operator | Output, efficiency: float = 1.0) -> None:
+    def heterodyne(
+        self,
+        c: Operator | Output,
+        efficiency: float = 1.0,
+        *,
+        noise: Sequence[Noise | None] | None = None,
+        squeezing: float = 0.0,
+        squeezing_angle: float = 0.0,
+        occupancy: float = 0.0,
+    ) -> None:
         """Add the channel c, and measure it as two homodyne currents, at angles 0 and π/2 with η/2 each.
+
+        Args:
+            c, efficiency: As for `homodyne`.
+            noise: A pair, with the noise of each current, or None for a current without.
+            squeezing, squeezing_angle, occupancy: The incoming light, as for `homodyne`.
 
         Example:
             >>> model = qef.Model()
@@ -152,7 +184,55 @@ class Model(Tabular):
             >>> np.allclose(model.plant().C, np.eye(2))
             True
         """
-        self._detect(c, [0.0, math.pi / 2], efficiency)
+        if noise is not None and not (isinstance(noise, Sequence | np.ndarray) and len(noise) == 2):
+            raise ModelError(
+                f"noise must be a pair, one for each current of the heterodyne detector, but is {noise!r}. "
+                "Call model.noise twice for independent ones."
+            )
+        light = checked_light(squeezing, squeezing_angle, occupancy)
+        self._detect(c, [0.0, math.pi / 2], efficiency, [None, None] if noise is None else noise, light)
+
+    def noise(self, density: float, shape: Any = None) -> Noise:
+        """Return a new classical, stationary, Gaussian noise w of two-sided density  density · |shape(iλ)|².
+
+        Its variance is ∫ density · |shape(iλ)|² dλ/2π over all λ, and white noise has ⟨w(t) w(0)⟩ =
+        density · δ(t). It acts once it is given to `disturb` or to a detector. It is the same signal wherever
+        it enters, and noises combine linearly, as in `2 * w1 - w2`.
+
+        Args:
+            density: At least zero. `units.density` converts from a one-sided amplitude.
+            shape: A stable, proper filter in continuous time and angular frequency: (numerator, denominator)
+                with the highest power of s first, a SciPy or python-control system, or what `fit_noise`
+                returned. Each pole adds a classical state to the plant. By default the noise is white.
+
+        Example:
+            >>> model = qef.Model()
+            >>> model.disturb(model.mode("b").q, model.noise(0.3, shape=([2], [1, 2])))
+            >>> model.plant().A.shape
+            (3, 3)
+        """
+        amplitude = gain_only(math.sqrt(_checks.number("density", density, low=0)))
+        sources = self._terms.sources
+        sources.append(in_series(shapes.realised(shape), amplitude))
+        return Noise(sources, {len(sources) - 1: 1.0})
+
+    def disturb(self, operator: Operator, noise: Noise) -> None:
+        """H += noise · operator. The force of H += w q is −w.
+
+        Args:
+            operator: A Hermitian linear operator.
+            noise: w, from `noise`. White noise of density N on q heats by N/2 quanta per unit time.
+
+        Example:
+            >>> model = qef.Model()
+            >>> b = model.mode("b")
+            >>> model.bath(b, rate=0.1)
+            >>> model.disturb(b.q, model.noise(0.4))
+            >>> round(model.expect(b.dag() * b, qef.covariance(model.plant().open_loop())), 9)
+            2.0
+        """
+        noise = check_noise("noise", noise, self._terms.sources)
+        self._terms.disturbances.append((self._force(operator), noise))
 
     def cascade(self, *couplings: Operator, transmission: float = 1.0) -> Output:
         """Send one field past several systems in turn: c = c₁ + c₂ and H += (c₂†c₁ − c₁†c₂)/2i, and so on.
@@ -177,17 +257,24 @@ class Model(Tabular):
             raise ModelError(f"couplings must be two or more operators, but there are {len(couplings)}.")
         field, *downstream = (self._linear(f"couplings[{i}]", c) for i, c in enumerate(couplings))
         transmission = _checks.number("transmission", transmission, 0, 1)
+        arriving, lost = 1.0, {}
         for c in downstream:
             if transmission < 1:
-                self._emit(math.sqrt(1 - transmission) * field)
-            field = math.sqrt(transmission) * field
-            self._energy.append((c.dag() * field - field.dag() * c) / 2j)
+                loss = math.sqrt(1 - transmission)
+                lost[self._terms.emit(loss * field)] = loss * arriving
+            field, arriving = math.sqrt(transmission) * field, math.sqrt(transmission) * arriving
+            self._terms.energy.append((c.dag() * field - field.dag() * c) / 2j)
             field = field + c
-        self._undetected.append(Output(field))
-        return self._undetected[-1]
+        self._terms.undetected.append(Output(field, (arriving, lost)))
+        return self._terms.undetected[-1]
 
     def actuate(
-        self, operator: Operator, *, bandwidth: float | None = None, delay: float = 0.0, pade_order: int = 2
+        self,
+        operator: Operator,
+        *,
+        bandwidth: float | None = None,
+        delay: float = 0.0,
+        pade_order: int | Literal["auto"] = 2,
     ) -> None:
         """Add a command u with H += u · operator. The force of H += u q is −u.
 
@@ -197,7 +284,9 @@ class Model(Tabular):
                 state to the plant.
             delay: The delay of the loop through this actuator. It adds `pade_order` classical states.
             pade_order: The order of the all-pass approximant of the delay. Its phase is right to 0.01 rad
-                up to ω·delay = 0.5, 1.5, 2.8 and 4.2 for the orders 1 to 4.
+                up to ω·delay = 0.5, 1.5, 2.8 and 4.2 for the orders 1 to 4. "auto" takes the least order,
+                from 2 on, that is right to 1e-4 rad at each resonance that the actuator reaches. If an
+                order is off by more than 0.2 rad there, `plant` and `problem` issue an `AccuracyWarning`.
 
         Example:
             >>> model = qef.Model()
@@ -205,13 +294,13 @@ class Model(Tabular):
             >>> model.plant().A.shape
             (5, 5)
         """
-        operator = operators.check_hermitian("operator", self._linear("operator", operator))
+        operator = self._force(operator)
         if bandwidth is not None:
             bandwidth = _checks.positive("bandwidth", bandwidth)
-        delay = _checks.number("delay", delay, low=0)
-        self._actuators.append(
-            (operator, response(bandwidth, delay, _checks.count("pade_order", pade_order)))
-        )
+        if isinstance(pade_order, str) and pade_order != "auto":
+            raise ModelError(f'pade_order must be an integer or "auto", but is {pade_order!r}.')
+        order = None if isinstance(pade_order, str) else _checks.count("pade_order", pade_order)
+        self._terms.actuators.append((operator, Lag(bandwidth, _checks.number("delay", delay, low=0), order)))
 
     def plant(self) -> Plant:
         """Return the plant described so far. Later changes to the model do not affect it.
@@ -222,27 +311,7 @@ class Model(Tabular):
             >>> model.plant().E.tolist()
             [[0.0], [-1.0]]
         """
-        if not self._modes:
-            raise ModelError("The model has no modes. Add one with model.mode(name).")
-        n = 2 * len(self._modes)
-        J = symplectic(n)
-        lost = [output._operator for output in self._undetected]
-        R = 2 * sum((operators.quadratic_form(term).real for term in self._energy), np.zeros((n, n)))
-        damping = self._forms([*self._damping, *lost])
-        half = damping.real.T @ damping.imag
-        channels = self._forms([*self._channels, *lost])
-        if not len(channels):
-            channels = np.zeros((1, n), dtype=complex)  # A plant has at least one field.
-        M = np.vstack([channels.real, channels.imag])
-        D = np.zeros((len(self._detectors), len(M)))
-        for row, (channel, angle) in zip(D, self._detectors, strict=True):
-            # The two outputs of a channel carry 2 Im c and −2 Re c.
-            row[[channel, channel + len(channels)]] = math.sin(angle), -math.cos(angle)
-        A, E = self._actuated(J @ (R + (half - half.T)))
-        extra = (0, len(A) - n)
-        B = np.pad(J @ M.T, (extra, (0, 0)))
-        C = np.pad(2 * D @ symplectic(len(M)) @ M, ((0, 0), extra))
-        return Plant(A, B, C, D, E, np.pad(J / 2, extra), names=self._modes)
+        return self._terms.plant()
 
     def problem(self, cost: Operator, *, control_weight: ArrayLike | None = None) -> Problem:
         """Return the problem with VᵀV = cost + constant + Uᵀ Π U.
@@ -267,7 +336,7 @@ class Model(Tabular):
         form = operators.quadratic_form(self._observable("cost", cost)).real
         if not form.any():
             raise ModelError(f"cost must depend on the modes, but is the constant {cost}.")
-        if control_weight is None and self._actuators:
+        if control_weight is None and self._terms.actuators:
             raise ModelError("control_weight is missing, but the model has actuators. Give the weight of u².")
         plant = self.plant()
         n, d = plant.E.shape
@@ -291,7 +360,7 @@ class Model(Tabular):
             >>> round(model.expect(a.dag() * a, 2.5 * np.eye(2)), 12)
             2.0
         """
-        form = operators.quadratic_form(operators.check_operator("operator", operator, self._modes))
+        form = operators.quadratic_form(operators.check_operator("operator", operator, self._terms.modes))
         covariance, n = _checks.square("covariance", covariance), len(form)
         if len(covariance) < n:
             raise ModelError(f"covariance has shape {covariance.shape}, but the model has {n} quadratures.")
@@ -299,55 +368,60 @@ class Model(Tabular):
         return value.real if operators.is_hermitian(operator) else value
 
     def _linear(self, name: str, operator: Operator) -> Operator:
-        return operators.check_linear(name, operators.check_operator(name, operator, self._modes))
+        return operators.check_linear(name, operators.check_operator(name, operator, self._terms.modes))
 
     def _observable(self, name: str, operator: Operator) -> Operator:
-        operators.check_quadratic(name, operators.check_operator(name, operator, self._modes))
+        operators.check_quadratic(name, operators.check_operator(name, operator, self._terms.modes))
         return operators.check_hermitian(name, operator)
 
     def _check_undetected(self, output: Output) -> Operator:
-        if output not in self._undetected:
+        if output not in self._terms.undetected:
             raise ModelError(f"c is {output} that has a detector already, or belongs to a different model.")
         return output._operator
 
-    def _emit(self, c: Operator) -> None:
-        self._channels.append(c)
-        self._damping.append(c)
+    def _force(self, operator: Operator) -> Operator:
+        return operators.check_hermitian("operator", self._linear("operator", operator))
 
-    def _detect(self, c: Operator | Output, angles: Sequence[float], efficiency: float) -> None:
+    def _detect(
+        self,
+        c: Operator | Output,
+        angles: Sequence[float],
+        efficiency: float,
+        noises: Sequence[Noise | None],
+        light: Light | None,
+    ) -> None:
+        """Split the channel c into one for each angle, and one for what is lost."""
+        terms = self._terms
         efficiency = _checks.number("efficiency", efficiency, 0, 1)
+        record_noise = {
+            record: check_noise("noise", noise, terms.sources)
+            for record, noise in enumerate(noises, len(terms.detectors))
+            if noise is not None
+        }
         if isinstance(c, Output):
             operator = self._check_undetected(c)
-            self._undetected.remove(c)
+            if light and c._shares is None:
+                raise ModelError(
+                    "c was pickled by release 0.1.0, and takes only vacuum. Build the model again."
+                )
+            arriving, lost = c._shares or (1.0, {})
+            terms.undetected.remove(c)
         else:
-            operator = self._linear("c", c)
-        for angle in angles:
-            self._detectors.append((len(self._channels), angle))
-            self._channels.append(math.sqrt(efficiency / len(angles)) * operator)
-        if efficiency < 1:
-            self._channels.append(math.sqrt(1 - efficiency) * operator)
-        self._damping.append(operator)
-
-    def _forms(self, linear: Sequence[Operator]) -> ComplexArray:
-        forms = np.array([operators.linear_form(c) for c in linear], dtype=complex)
-        return forms.reshape(len(linear), 2 * len(self._modes))
-
-    def _actuated(self, drift: Array) -> tuple[Array, Array]:
-        """Return A and E, with the states of the actuators after the quadratures."""
-        n = start = len(drift)
-        A = scipy.linalg.block_diag(drift, *(lag.a for _, lag in self._actuators))
-        E = np.zeros((len(A), len(self._actuators)))
-        for j, (operator, lag) in enumerate(self._actuators):
-            push = symplectic(n) @ operators.linear_form(operator).real
-            states = slice(start, start + len(lag.a))
-            A[:n, states], E[:n, j], E[states, j] = np.outer(push, lag.c), push * lag.d, lag.b
-            start = states.stop
-        return A, E + 0.0
+            operator, arriving, lost = self._linear("c", c), 1.0, {}
+        shares = [efficiency / len(angles) for _ in angles] + ([1 - efficiency] if efficiency < 1 else [])
+        amplitudes = dict(enumerate(map(math.sqrt, shares), len(terms.channels)))
+        terms.detectors += zip(amplitudes, angles, strict=False)
+        terms.channels += [amplitude * operator for amplitude in amplitudes.values()]
+        terms.damping.append(operator)
+        terms.record_noise |= record_noise
+        if light:
+            terms.beams.append(Beam(light, lost | {j: arriving * each for j, each in amplitudes.items()}))
 
     def _rows(self) -> Rows:
         return [
-            ("modes", ", ".join(self._modes) or None),
-            ("channels", len(self._channels) + len(self._undetected)),
-            ("measurements", len(self._detectors)),
-            ("actuators", len(self._actuators)),
+            ("modes", ", ".join(self._terms.modes) or None),
+            ("channels", len(self._terms.channels) + len(self._terms.undetected)),
+            ("measurements", len(self._terms.detectors)),
+            ("actuators", len(self._terms.actuators)),
+            *([("noises", len(self._terms.sources))] if self._terms.sources else []),
         ]

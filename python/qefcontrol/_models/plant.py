@@ -11,7 +11,7 @@ from .. import _checks
 from .._checks import Array
 from .._display import Rows
 from .._errors import ModelError
-from .conventions import check_field_ordering, checked_convention, real_form, suggestion
+from .conventions import CLASSICAL_ADVICE, check_field_ordering, checked_convention, real_form, suggestion
 from .immutable import Immutable
 from .realizability import Condition, check_detectors, conditions, mode_indices, symplectic
 from .system import System
@@ -29,7 +29,8 @@ class Plant(Immutable):
         C: The measured variables, (r, n).
         D: The measured field quadratures, (r, m).
         E: The actuators, (n, d).
-        ccr: Θ, (n, n), antisymmetric and possibly singular. By default J/2.
+        ccr: Θ, (n, n), antisymmetric and possibly singular. By default J/2. The number 0 makes the plant
+            classical, and each column of B and D an independent white noise of unit density.
         names: One for each mode, in the order of `steady_state(...).occupations`. They label tables and
             plots, and do not count in `==` or `hash`. `Model` sets them, and they are () if unknown.
 
@@ -61,7 +62,10 @@ class Plant(Immutable):
         *,
         names: Sequence[str] | None = None,
     ) -> None:
-        A, B, C, D, E, ccr = _state_space(A, B, C, D, E, ccr)
+        classical = _is_zero(ccr)
+        A, B, C, D, E, ccr = _state_space(A, B, C, D, E, ccr, paired=not classical)
+        if classical:
+            B, D = _commuting(B, D)
         check_detectors(D)
         self._set(A=A, B=B, C=C, D=D, E=E, ccr=ccr, names=_checked_names(names, ccr))
         if violation := _violation(self._conditions):
@@ -257,30 +261,58 @@ def _violation(checked: list[Condition]) -> str:
 
 
 def _state_space(
-    A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike, E: ArrayLike, ccr: ArrayLike | None
+    A: ArrayLike,
+    B: ArrayLike,
+    C: ArrayLike,
+    D: ArrayLike,
+    E: ArrayLike,
+    ccr: ArrayLike | None,
+    paired: bool = True,
 ) -> tuple[Array, ...]:
     A = _checks.square("A", A)
     n = len(A)
     why = f"A is {n}×{n}"
     ccr = _commutation_matrix(ccr, "A", n)
     B = _checks.matrix("B", B, rows=n, why=why)
-    _check_fields("B", "columns", B.shape[1])
+    if paired or not B.size:
+        _check_fields("B", "columns", B.shape[1])
     C = _checks.matrix("C", C, columns=n, why=why)
     D = _checks.matrix("D", D, len(C), B.shape[1], why="the rows of C by the columns of B")
     E = _checks.matrix("E", E, rows=n, why=why)
     return A, B, C, D, E, ccr
 
 
+def _is_zero(ccr: ArrayLike | None) -> bool:
+    """Tell whether `ccr` is the one number 0, which a file may hold as a 1×1 matrix."""
+    return ccr is not None and _checks.real_array("ccr", ccr).ravel().tolist() == [0.0]
+
+
+def _commuting(B: Array, D: Array) -> tuple[Array, Array]:
+    """Return [B, 0] and [D, 0], which give each noise a field of its own, unless the noises commute as it is."""
+    noise = np.vstack([B, D])
+    if noise.shape[1] % 2 == 0 and not (noise @ symplectic(noise.shape[1]) @ noise.T).any():
+        return B, D
+    padded = _checks.read_only(np.hstack([noise, np.zeros_like(noise)]))
+    return padded[: len(B)], padded[len(B) :]
+
+
 def _commutation_matrix(ccr: ArrayLike | None, name: str, n: int) -> Array:
     if n == 0:
         raise ModelError(f"{name} is empty, but a plant needs at least one variable.")
+    if _is_zero(ccr):
+        return _checks.read_only(np.zeros((n, n)))
     if ccr is not None:
         return _checks.symmetric("ccr", _checks.square("ccr", ccr, n, f"{name} is {n}×{n}"), sign=-1)
     if n % 2:
-        raise ModelError(f"{name} has odd order {n}, but variables come in pairs (q, p) unless ccr is given.")
+        raise ModelError(
+            f"{name} has odd order {n}, but variables come in pairs (q, p) unless ccr is given.{CLASSICAL_ADVICE}"
+        )
     return _checks.read_only(symplectic(n) / 2)
 
 
 def _check_fields(name: str, axis: str, m: int) -> None:
     if m % 2 or m == 0:
-        raise ModelError(f"{name} has {m} {axis}, but needs a positive even number: two quadratures a field.")
+        advice = CLASSICAL_ADVICE if m and name == "B" else ""
+        raise ModelError(
+            f"{name} has {m} {axis}, but needs a positive even number: two quadratures a field.{advice}"
+        )

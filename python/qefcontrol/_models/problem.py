@@ -9,7 +9,7 @@ from .. import _checks
 from .._checks import Array
 from .._display import Rows
 from .._errors import ModelError
-from .controller import Controller
+from .controller import Controller, as_controller
 from .immutable import Immutable
 from .plant import Plant
 from .system import System
@@ -78,6 +78,7 @@ class Problem(Immutable):
 
     def close(self, controller: Controller) -> System:
         """Return the closed loop 𝒜 = [[A, E c], [b C, a]], ℬ = [B; b D], 𝒞 = [S, K c]."""
+        controller = as_controller("controller", controller)
         self._check_controller("controller", controller)
         return System(*self._loop(controller.a, controller.b, controller.c))
 
