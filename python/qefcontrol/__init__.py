@@ -20,6 +20,7 @@ from ._models.digital import DigitalController
 from ._models.family import Family
 from ._models.filters import bandpass
 from ._models.model import Model
+from ._models.noise_fit import fit_noise
 from ._models.plant import Plant
 from ._models.problem import Problem
 from ._models.system import System
@@ -68,6 +69,7 @@ __all__ = [
     "design",
     "examples",
     "finite_horizon",
+    "fit_noise",
     "gradient",
     "growth_rate",
     "kalman",
