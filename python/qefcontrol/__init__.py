@@ -23,6 +23,7 @@ from ._models.model import Model
 from ._models.noise_fit import fit_noise
 from ._models.plant import Plant
 from ._models.problem import Problem
+from ._models.shapes import NoiseShape
 from ._models.system import System
 from ._native import Config, show_config
 from ._synthesis.classical import Kalman, kalman, leqg, lqg
@@ -49,6 +50,7 @@ __all__ = [
     "Margins",
     "Model",
     "ModelError",
+    "NoiseShape",
     "Performance",
     "Plant",
     "Problem",
