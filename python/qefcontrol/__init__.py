@@ -1,6 +1,6 @@
 """Risk-sensitive measurement-based control of linear quantum systems."""
 
-from . import examples, plot
+from . import examples, plot, units
 from ._analysis.bounds import Bound, tail_bound, worst_case
 from ._analysis.comparison import Comparison, Performance, compare
 from ._analysis.horizon import FiniteHorizon, finite_horizon
@@ -94,5 +94,6 @@ __all__ = [
     "sweep",
     "tail_bound",
     "two_point",
+    "units",
     "worst_case",
 ]
