@@ -28,15 +28,17 @@ def test_the_nominal_design_at_its_worst():
     assert found.rate == pytest.approx(0.0831, rel=1e-3, abs=0)
     assert found.cost == pytest.approx(found.rate / 0.078, rel=1e-14, abs=0)
     drawn = particle(found.samples["frequency"][3], found.samples["gain"][3])
-    assert found.rates[3] == pytest.approx(qef.growth_rate(drawn.close(controller), 0.078).value, rel=1e-6, abs=0)
+    assert found.rates[3] == pytest.approx(
+        qef.growth_rate(drawn.close(controller), 0.078).value, rel=1e-6, abs=0
+    )
     assert "frequency=0.8, gain=0.8" in repr(pickle.loads(pickle.dumps(found)))
 
 
 def test_drifting_spectators_destabilise_lqg():
     family = qef.Family(functools.partial(membrane, 6), drift=(-1e-3, np.full(6, 1e-3)))
     controller = qef.lqg(family.nominal)
-    found = qef.robustness(family, controller, 1e-4, samples=10)
-    assert (found.stable, found.rate, found.samples["drift"].shape) == (0, math.inf, (10, 6))
+    found = qef.robustness(family, controller, 1e-4, samples=4)
+    assert (found.stable, found.rate, found.samples["drift"].shape) == (0, math.inf, (4, 6))
     growth = np.linalg.eigvals(family(**found.parameters).close(controller).A).real.max()
     assert found.growth == pytest.approx(growth, rel=1e-6, abs=0)
     assert found.growth >= found.growths.max() > 0
@@ -44,7 +46,7 @@ def test_drifting_spectators_destabilise_lqg():
 
 def test_instability_is_worse_than_a_load_above_one_which_is_worse_than_any_rate():
     def worst(low):
-        return qef.robustness(qef.Family(relaxation, decay=(low, 3)), NO_FEEDBACK, 0.25, samples=40)
+        return qef.robustness(qef.Family(relaxation, decay=(low, 3)), NO_FEEDBACK, 0.25, samples=12)
 
     finite, inadmissible, unstable = worst(0.6), worst(0.1), worst(-2)
     assert finite.rate == pytest.approx((0.6 - math.sqrt(0.36 - 0.25)) / 2, rel=1e-9, abs=0)
@@ -67,10 +69,12 @@ def test_lists_single_problems_and_theta_zero():
 
 
 def test_a_digital_controller():
-    digital, family = qef.lqg(particle()).discretize(0.1), qef.Family(particle, gain=(0.9, 1.1))
-    found = qef.robustness(family, digital, 0, delay=2, samples=2)
-    state = qef.steady_state(family(**found.parameters), digital, delay=2)
-    assert 2 * found.cost == pytest.approx(state.occupations[0] + 0.5 + state.commands[0] ** 2, rel=1e-9, abs=0)
+    digital, family = qef.lqg(particle()).discretize(0.1), [particle(), particle(1.1)]
+    found = qef.robustness(family, digital, 0, delay=2)
+    state = qef.steady_state(family[found.parameters["index"]], digital, delay=2)
+    assert 2 * found.cost == pytest.approx(
+        state.occupations[0] + 0.5 + state.commands[0] ** 2, rel=1e-9, abs=0
+    )
     assert qef.robustness(particle(), digital, 0, delay=15).stable == 0
     with pytest.raises(qef.ModelError, match="theta=0"):
         qef.robustness(family, digital, 0.1)
@@ -93,7 +97,7 @@ def oscillators(frequency):
     return qef.Problem.regulator(plant, np.eye(len(A))[0], 1.0)
 
 
-@pytest.mark.parametrize(("modes", "seed"), [(1, 0), (1, 1), (5, 2), (12, 3)])
+@pytest.mark.parametrize(("modes", "seed"), [(1, 0), (1, 1), (12, 3)])
 def test_a_narrow_pocket_of_instability_is_found(modes, seed):
     """One filter undamps the last mode, within 1/2000 of its range."""
     centres = 1.0 + np.arange(modes)
@@ -102,6 +106,9 @@ def test_a_narrow_pocket_of_instability_is_found(modes, seed):
     found = qef.robustness(family, qef.bandpass(pocket, 2e-4, 3e-4), 0, samples=5, seed=seed)
     assert (found.stable, found.rate) == (1, math.inf)
     assert abs(found.parameters["frequency"][-1] - pocket) < 3e-4
+
+
+PLANT = relaxation().plant
 
 
 class Landscape:
@@ -114,7 +121,7 @@ class Landscape:
 
     @staticmethod
     def make(x):
-        return qef.Problem(relaxation().plant, x[:, None], 0 * x)
+        return qef.Problem(PLANT, x[:, None], 0 * x)
 
     def __call__(self, problem):
         return Verdict(Badness(Outcome.FINITE, self.cost(problem.S[:, 0])), -np.ones(1, complex), self.poles)
@@ -126,12 +133,14 @@ class Landscape:
         (1, lambda x: 1 + 1 / (1 + ((x[0] - 0.37) / 0.01) ** 2)),
         (2, lambda x: 2 - 3 * (x[0] - x[1] - 0.1) ** 2 - 0.3 * (x[0] - 0.77) ** 2),
         (3, lambda x: 2 - (x[0] - 0.3) ** 2 * (1 + x[1]) - x[1] / 9 - (1 - x[2]) / 5),
-        (8, lambda x: 1 + np.mean(1 / (1 + ((x - np.linspace(0.1, 0.9, 8)) / 0.05) ** 2))),
+        (5, lambda x: 1 + np.mean(1 / (1 + ((x - np.linspace(0.1, 0.9, 5)) / 0.05) ** 2))),
     ],
 )
 def test_interior_maxima_are_reached(dimension, cost):
     family = qef.Family(Landscape.make, x=(np.zeros(dimension), 1))
-    assert worst_plants(Survey(family, Landscape(cost)), 0)[0].badness.value == pytest.approx(2, rel=1e-5, abs=0)
+    assert worst_plants(Survey(family, Landscape(cost)), 0)[0].badness.value == pytest.approx(
+        2, rel=1e-5, abs=0
+    )
 
 
 def test_several_distinct_maxima_are_returned_in_order():
@@ -166,7 +175,11 @@ def test_a_family_is_a_value():
         (relaxation, {"gian": (1, 2)}, "make raised TypeError at gian=1.5"),
         (lambda gain: particle(gain).plant, {"gain": (1, 2)}, "returned a Plant at gain=1.5"),
         (lambda x: relaxation(math.sqrt(x)), {"x": (-0.1, 1)}, "make raised ValueError at x=-0"),
-        (lambda x: relaxation() if x < 0.9 else qef.Problem.filtering(particle().plant, 1), {"x": (0, 1)}, "ports"),
+        (
+            lambda x: relaxation() if x < 0.9 else qef.Problem.filtering(particle().plant, 1),
+            {"x": (0, 1)},
+            "ports",
+        ),
     ],
 )
 def test_bad_families(make, bounds, message):

@@ -53,7 +53,7 @@ def sampled_drift_margin(edge: Edge, increment: Array, loop: SampledLoop) -> tup
     into = right @ half[:, :n].T * np.repeat([1.0, 0.5], [n, r])
     out = left @ _across(half[:n], n, K)
     loci = Loci(edge, *_ports(into, 2j * out, loop.size), 1e-3, np.diag([1j, -1j]))
-    frequencies, groups, values, _ = loci.real(extremes=False)
+    frequencies, groups, values, errors = loci.real(extremes=False)
     shifts = 2 * np.arctan(1 / values.real) / (poles.imag[groups] * dt)
 
     found: list[tuple[float, float, float]] = []
@@ -62,7 +62,9 @@ def sampled_drift_margin(edge: Edge, increment: Array, loop: SampledLoop) -> tup
         if abs(shifts[i]) > reach:
             break
         frequency = float(poles[groups[i]].imag)
-        shift, error = _settle(loop, increment, nominal, int(groups[i]), shifts[i], frequencies[i])
+        shift, error = shifts[i], math.nan
+        if not math.isnan(errors[i]):
+            shift, error = _settle(loop, increment, nominal, int(groups[i]), shift, frequencies[i])
         if _LOWEST < shift < _HIGHEST:
             found.append((abs(shift), error, frequency))
             # The estimates are off by a share of the order of φ.

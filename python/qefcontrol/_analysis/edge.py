@@ -24,11 +24,12 @@ class Edge:
         rows, columns: The place of each term in (s − T)⁻¹.
         grid: Frequencies from 0 on that resolve every term.
         on_grid: The terms there, frequency first.
+        error: The relative error of the least accurate pole, beside its distance from the edge.
     """
 
     def __init__(self, resolvent: Resolvent, dt: float = 0.0) -> None:
         self.dt, self.V, self.W = dt, resolvent.right_basis, resolvent.left_basis
-        starts, T, detuning, *_ = resolvent.transfer.arrays()
+        starts, T, detuning, _, _, spreads, leftover, *_ = resolvent.transfer.arrays()
         # The modal form stores one block of each conjugate pair. The mirror images follow those it stores.
         order, kept = len(resolvent.poles), len(T)
         self._poles, self._detuning = resolvent.poles, np.append(detuning, -detuning[: order - kept])
@@ -43,6 +44,28 @@ class Edge:
         self.grid = resolving_grid(features, 0.0, top, _FINENESS, 4 * EPSILON)
         require_memory(48.0 * len(self.grid) * len(self.rows), f"The margins of a loop of {order} states")
         self.on_grid = self.terms(self.grid)
+        # A pole of its own is refined to the last digit, but a block is known only to ε times its spread.
+        spread = np.repeat(spreads, np.diff(starts))
+        self._spreads = np.append(spread, spread[: order - kept])
+        self.error = float(
+            leftover + EPSILON * np.max(self._spreads * np.abs(self.on_grid[:, :order]).max(axis=0))
+        )
+
+    def block_noise(self, terms: ComplexArray, seen: ComplexArray, driven: ComplexArray) -> Array:
+        """Return ‖seen R‖ ‖δT‖ ‖R driven‖ summed over the blocks, with R = (s − T)⁻¹: (points, m, m).
+
+        `seen` and `driven` are the ports at each point in the modal basis, (points, m, N).
+        """
+        noise, row = np.zeros((len(terms), seen.shape[1], seen.shape[1])), len(self._poles)
+        for start, block in self._blocks:
+            size = len(block)
+            own, above = slice(start, start + size), slice(row, row := row + size * (size - 1) // 2)
+            R = terms[:, own, None] * np.eye(size)
+            R[:, self.rows[above] - start, self.columns[above] - start] = terms[:, above]
+            left = np.linalg.norm(seen[..., own] @ R, axis=2)
+            right = np.linalg.norm(driven[..., own] @ R.swapaxes(1, 2), axis=2)
+            noise += EPSILON * self._spreads[start] * left[:, :, None] * right[:, None]
+        return noise
 
     def terms(self, anchors: Array, offsets: Array | float = 0.0) -> ComplexArray:
         """Return the terms at λ = anchor + offset. That sum is not rounded, which keeps narrow lines sharp."""

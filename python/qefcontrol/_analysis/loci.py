@@ -21,7 +21,10 @@ _PARTS, _ROUNDS = 8, 4
 
 
 class Crossings(NamedTuple):
-    """Eigenvalues on a line, each with its frequency, its group and an estimate of its round-off."""
+    """Eigenvalues on a line, each with its frequency, its group and an estimate of its round-off.
+
+    That is NaN where round-off leaves it open whether the line is reached at all.
+    """
 
     frequencies: Array
     groups: Indices
@@ -102,18 +105,20 @@ class Loci:
         count, order, self._size = into.shape
         into, out = into.swapaxes(1, 2).reshape(-1, order), out.reshape(-1, order)
 
-        def modal(ports: Array | ComplexArray, basis: Array | ComplexArray, places: Indices) -> ComplexArray:
-            return (ports @ basis)[:, places].reshape(count, self._size, -1)
+        def outer(seen: ComplexArray | Array, driven: ComplexArray | Array) -> ComplexArray:
+            first = seen[:, edge.rows].reshape(count, self._size, 1, -1)
+            second = driven[:, edge.columns].reshape(count, 1, self._size, -1)
+            return (first * second).reshape(count, self._size**2, -1).swapaxes(1, 2)
 
-        def outer(first: ComplexArray, second: ComplexArray) -> ComplexArray:
-            return (first[:, :, None] * second[:, None]).reshape(count, self._size**2, -1).swapaxes(1, 2)
-
-        seen, driven = modal(out, edge.V, edge.rows), modal(into, edge.W.T, edge.columns)
+        # W is the inverse of V only in norm. A step of refinement gives a stiff loop's slow modes their digits.
+        seen, driven = out @ edge.V, into @ edge.W.T
+        driven += (into - driven @ edge.V.T) @ edge.W.T
+        self._seen, self._driven = (port.reshape(count, self._size, order) for port in (seen, driven))
         self._weights = np.ascontiguousarray(outer(seen, driven))
         # Each factor is off by ε times the size of the products that were summed to give it.
-        noise = outer(modal(np.abs(out), np.abs(edge.V), edge.rows), np.abs(driven))
-        noise += outer(np.abs(seen), modal(np.abs(into), np.abs(edge.W.T), edge.columns))
-        self._noise = 2 * EPSILON * noise.real
+        noise = outer(np.abs(out) @ np.abs(edge.V), np.abs(driven))
+        noise += outer(np.abs(seen), np.abs(driven) @ np.abs(edge.V.T) @ np.abs(edge.W.T))
+        self._noise = EPSILON * noise.real
 
     def real(self, floor: float = 0.0, extremes: bool = True) -> Crossings:
         """Return real eigenvalues: all above `floor` in size or, with `extremes`, the largest of each sign.
@@ -128,7 +133,21 @@ class Loci:
         kept = (np.abs(values.imag) <= 8 * errors) & (np.abs(values) > 2 * self._least)
         at_ends = frequencies[kept], groups[kept], values[kept], errors[kept]
         within = self._crossings(nodes, np.imag, floor, extremes)
-        return Crossings._make(np.concatenate(parts) for parts in zip(at_ends, within, strict=True))
+        parts = zip(at_ends, within, self._nearly_real(nodes), strict=True)
+        return Crossings._make(map(np.concatenate, parts))
+
+    def _nearly_real(self, nodes: _Nodes) -> Crossings:
+        """Return the eigenvalues that run along the real axis to within round-off, and may or may not cross.
+
+        An undamped resonance that has drifted far from a narrow filter gives such a locus.
+        """
+        frequencies, groups, values, joined = nodes
+        at, which = np.nonzero(np.abs(values.imag) < 1e-9 * np.abs(values.real))
+        flat = np.abs(values.imag[at, which]) <= self._errors(frequencies[at], groups[at])
+        at, which = at[flat], which[flat]
+        running = joined[at] & np.isin(at + 1, at) & (frequencies[at] > 0)
+        at, which = at[running], which[running]
+        return Crossings(frequencies[at], groups[at], values[at, which], np.full(len(at), np.nan))
 
     def crossings(self, side: Side) -> Crossings:
         """Return the eigenvalues at which `side`, a signed distance from a line, vanishes."""
@@ -193,7 +212,7 @@ class Loci:
             values[at],
             values[at + 1],
         )
-        # A locus that runs along the line to within round-off has no sign to change. Few are even near that.
+        # A locus that runs along the line to within round-off is left to `_nearly_real`. Few are even near that.
         height = np.abs(sides[[at, at + 1], ranks]).max(axis=0)
         flat = np.flatnonzero(height < 1e-4 * np.abs(values[at]).max(axis=1))
         clear = np.ones(len(at), bool)
@@ -222,6 +241,7 @@ class Loci:
         frequencies = brackets.anchors + (brackets.offsets + share * brackets.spans)
         # Round-off across the line moves a crossing along it, and the more so the flatter the angle.
         errors = self._errors(frequencies, brackets.groups) * (1 + np.abs(step / fall))
+        errors = np.minimum(errors, np.abs(first) / 2)
         found = frequencies, brackets.groups, first + share * step, errors
         return Crossings._make(part[np.abs(first) > 2 * self._least] for part in found)
 
@@ -229,8 +249,9 @@ class Loci:
         """Estimate the round-off in the eigenvalues, in a way that the units of the ports do not enter."""
         if not len(groups):
             return np.zeros(0)
-        noise = np.einsum("pt,pte->pe", np.abs(self._edge.terms(frequencies)), self._noise[groups])
-        root = np.sqrt(noise).reshape(-1, self._size, self._size)
+        terms = self._edge.terms(frequencies)
+        noise = (np.abs(terms)[:, None] @ self._noise[groups]).reshape(-1, self._size, self._size)
+        root = np.sqrt(noise + self._edge.block_noise(terms, self._seen[groups], self._driven[groups]))
         return np.max(root * root.swapaxes(1, 2), axis=(1, 2))
 
     def _eigenvalues(self, entries: ComplexArray) -> ComplexArray:
@@ -254,8 +275,14 @@ class Loci:
 
 def least_margin(name: str, margins: Array, errors: Array) -> float:
     """Return the least margin, and warn if its own error or a rival's leaves it in doubt."""
-    least = float(margins.min(initial=np.inf))
-    if len(margins) and (doubt := 1 - float((margins - errors).min()) / least) > TOLERANCE:
+    if not len(margins):
+        return np.inf
+    least = float(margins.min())
+    if np.isnan(errors[margins.argmin()]):
+        warn_accuracy(
+            f"The {name} margin is only a lower bound: from there on, the loop's damping is within round-off of zero."
+        )
+    elif (doubt := 1 - float(np.nanmin(margins - errors)) / least) > TOLERANCE:
         warn_accuracy(
             f"The {name} margin is right only to about {doubt:.1e}, relative: the loop has a very narrow line, "
             "modes that nearly cancel, or a locus that barely reaches the edge of stability."

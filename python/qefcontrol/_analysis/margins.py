@@ -8,7 +8,8 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._display import Rows, Tabular
-from .._errors import ModelError
+from .._errors import ModelError, warn_accuracy
+from .._linalg.resolvent import Resolvent
 from .._models.controller import Controller
 from .._models.problem import Problem
 from .._models.sampled_loop import SampledLoop
@@ -17,7 +18,7 @@ from .._resources import serial_blas
 from .drift import drift_margin, sampled_drift_margin
 from .edge import Edge
 from .feedback import checked_feedback
-from .loci import Loci, least_margin
+from .loci import TOLERANCE, Loci, least_margin
 
 # A change of the gain by more than the reciprocal of this is taken as without limit.
 _NEGLIGIBLE = 1e-8
@@ -114,7 +115,7 @@ def loop_margins(
     if not all(part.any() for part in (plant.E, plant.C, controller.b, controller.c)):
         return Margins(decay_rate, (0.0, math.inf), math.inf, math.inf, math.inf)
     with serial_blas(n + order):
-        edge = Edge(resolvent)
+        edge = _checked_edge(resolvent)
         return Margins(decay_rate, *_factors(edge, into, out), *drift_margin(edge, plant))
 
 
@@ -127,9 +128,18 @@ def _sampled_margins(loop: SampledLoop, actuator: int | None) -> Margins:
     increment, chosen = (F - np.eye(loop.size)).high, slice(None) if actuator is None else [actuator]
     resolvent = System.classical(increment, G.high, K)._resolvent
     with serial_blas(loop.size):
-        edge = Edge(resolvent, loop.dt)
+        edge = _checked_edge(resolvent, loop.dt)
         factors = _factors(edge, G.high[:, chosen], K[chosen])
         return Margins(decay_rate, *factors, *sampled_drift_margin(edge, increment, loop))
+
+
+def _checked_edge(resolvent: Resolvent, dt: float = 0.0) -> Edge:
+    if (edge := Edge(resolvent, dt)).error > TOLERANCE:
+        warn_accuracy(
+            f"The margins may be off by {min(edge.error, 1.0):.1e}, relative: the loop's coordinates mix very "
+            "narrow lines with very fast modes. Give the plant and the controller in coordinates that part them."
+        )
+    return edge
 
 
 def _factors(edge: Edge, into: Array, out: Array) -> tuple[tuple[float, float], float, float]:
