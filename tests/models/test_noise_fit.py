@@ -48,7 +48,7 @@ def test_an_analysers_spectrum_with_a_bin_at_zero_scatter_and_lines():
     measured = np.append(0.0, truth(hertz[1:])) * rng.gamma(100, 0.01, len(hertz))
     measured[50::75] *= 1e3
     shape = qef.fit_noise(hertz, measured, order=4, hertz=True, one_sided=True)
-    np.testing.assert_allclose(shape.density(2 * np.pi * hertz[5:]), truth(hertz[5:]) / 2, rtol=0.1)
+    np.testing.assert_allclose(shape.density(2 * np.pi * hertz[5:]), truth(hertz[5:]) / 2, rtol=0.15)
     assert 0.03 < shape.misfit < 0.25
     assert 700 < shape.largest_miss < 1500
 

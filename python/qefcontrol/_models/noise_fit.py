@@ -172,32 +172,41 @@ class _Fit:
     def _candidates(self, parameters: Array) -> list[Array]:
         """Return sections that change nothing yet, across the band, and peaks or dips where the fit is worst."""
         x, y, weights = self._spectrum
-        sections = [np.array([place, 0.0, place, 0.0]) for place in np.linspace(x[0], x[-1], 5)]
+        sections = [np.array([place, 0.0, place, 0.0]) for place in np.linspace(x[0], x[-1], 4)]
         miss = y - self._model(parameters)[0]
-        for width in (0.02, 0.2):
-            low, high = np.searchsorted(x, x - width), np.searchsorted(x, x + width)
-            sums = np.append(0, np.cumsum(weights**2 * miss))
+        sums = np.append(0, np.cumsum(weights**2 * miss))
+        for reach in (x[-1] - x[0]) * np.array([0.003, 0.03]):
+            low, high = np.searchsorted(x, x - reach), np.searchsorted(x, x + reach, side="right")
             worst = np.abs(sums[high] - sums[low]).argmax()
-            depth = miss[worst] / 2
-            wide = math.log(width)
-            sections.append(np.array([x[worst], wide - max(depth, 0), x[worst], wide + min(depth, 0)]))
-        return sections
+            sections.append(self._line(miss, low[worst] + np.abs(miss[low[worst] : high[worst]]).argmax()))
+        return [*sections, self._line(miss, miss.argmax())]
+
+    def _line(self, miss: Array, centre: np.intp) -> Array:
+        """Return the section for a peak or a dip with the height and the width that `miss` has at a point."""
+        x, height = self._spectrum.x, miss[centre]
+        beyond = np.sign(height) * miss < abs(height) - math.log(2)
+        width = np.log(np.abs(x - x[centre])[beyond].min(initial=1.0))
+        return np.array([x[centre], width - min(height, 0) / 2, x[centre], width + max(height, 0) / 2])
 
     def _solved(self, start: Array, evaluations: int) -> tuple[float, Array]:
         """Return the cost and the parameters that a descent reaches."""
         start = start.copy()
         start[0] += np.median(self._spectrum.y - self._model(start)[0])
+        # A step moves a resonance by about its width, and any other parameter by about one.
+        scale = np.ones(len(start))
+        scale[self._head :: 2] = np.exp(np.minimum(start[self._head + 1 :: 2], 0))
         # The Jacobian is asked for at the point of the last residuals, and comes with them.
-        both = functools.lru_cache(1)(lambda point: self._residuals(np.array(point)))
+        both = functools.lru_cache(1)(lambda step: self._residuals(start + step))
         result = scipy.optimize.least_squares(
-            lambda parameters: both(tuple(parameters))[0],
-            start,
-            lambda parameters: both(tuple(parameters))[1],
+            lambda step: both(tuple(step))[0],
+            np.zeros(len(start)),  # The first trust region then has the radius one.
+            lambda step: both(tuple(step))[1],
+            x_scale=scale,
             ftol=1e-4,
             gtol=1e-12,
             max_nfev=evaluations,
         )
-        return result.cost, result.x
+        return result.cost, start + result.x
 
     def _residuals(self, parameters: Array) -> tuple[Array, Array]:
         """Return the residuals of the points, of the octaves and of the penalties, and their Jacobian."""
