@@ -131,10 +131,12 @@ class _Reader:
             return Variable(STRUCT, lambda: members), end
         if self._text.startswith(b"[", start):
             return self._list(start)
-        end = self._skip(_STRING if self._text.startswith(b'"', start) else _WORD, start)
+        if self._text.startswith(b'"', start):
+            end = self._skip(_STRING, start)
+            self._check(start, end)
+            return Variable(TEXT, partial(self._decode, start, end)), end
+        end = self._skip(_WORD, start)
         value = self._decode(start, end)
-        if isinstance(value, str):
-            return Variable(TEXT, lambda: value), end
         return None if value is None else Variable(ARRAY, lambda: np.array(value, dtype=np.float64)), end
 
     def _list(self, start: int) -> tuple[Variable, int]:
@@ -147,8 +149,7 @@ class _Reader:
         end = cuts[-1] + 1
         entries = self._text.count(b",", start, end) + 1
         shape = (rows, -(-entries // rows)) if rows else (entries,)
-        if end - start <= PIECE_BYTES:
-            self._decode(start, end)  # A slip in typing is reported even if the list is not needed.
+        self._check(start, end)
         return Variable(ARRAY, partial(self._array, cuts, shape), shape), end
 
     def _closings(self, start: int) -> Iterator[tuple[int, int]]:
@@ -168,8 +169,7 @@ class _Reader:
             following = self._skip(_UP_TO_BRACKET, position + (mark in (b"[", b"{", b"]", b"}")))
             if following == position:
                 # The decoder can say better where a short list goes wrong.
-                if len(self._text) - start <= PIECE_BYTES:
-                    self._decode(start, len(self._text))
+                self._check(start, len(self._text))
                 raise self._invalid(start, "The list that opens here is not closed")
             position = following
 
@@ -196,6 +196,11 @@ class _Reader:
             parts.append(_rows(self._items(start, cut), sum(map(len, parts)), width))
             start = cut
         return np.concatenate(parts)
+
+    def _check(self, start: int, end: int) -> None:
+        """Report a slip in a value that is short enough to be typed, even if it is not needed."""
+        if end - start <= PIECE_BYTES:
+            self._decode(start, end)
 
     def _items(self, start: int, end: int) -> list[Any]:
         """Decode a part of a list, which must hold something."""

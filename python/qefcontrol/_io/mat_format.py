@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import ModelError
 from .variables import ARRAY, STRUCT, TEXT, Budget, Variable, Variables, add, dense
 
 _Element = tuple[int, memoryview]
@@ -28,7 +27,8 @@ _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16,
 _LOGICAL, _COMPLEX = 0x200, 0x800
 # Enough of a compressed variable to hold its name, shape and class.
 _HEAD_BYTES = 2048
-# Measuring takes some microseconds for each array in a cell or a struct, so it stops after this many.
+# Measuring takes some microseconds for each array in a cell or a struct, so after this many the declared
+# lengths are trusted.
 _MAX_MEASURED = 200_000
 
 
@@ -43,8 +43,7 @@ def write(tree: dict[str, Any]) -> bytes:
 
 def read(data: bytes, budget: Budget) -> Variables:
     """Return the variables of a file of version 5, 6 or 7."""
-    order = "<" if data[126:128] == b"IM" else ">"
-    return _Reader(order, budget, by_octave=b"Octave" in data[:116]).top(memoryview(data)[128:])
+    return _Reader("<" if data[126:128] == b"IM" else ">", budget).top(memoryview(data)[128:])
 
 
 def is_version_4(data: bytes) -> bool:
@@ -78,10 +77,9 @@ def read_version_4(data: bytes, budget: Budget) -> Variables:
 class _Reader:
     """A file is a sequence of elements, each a type code and bytes. An array is such a sequence in turn."""
 
-    def __init__(self, order: str, budget: Budget, by_octave: bool) -> None:
+    def __init__(self, order: str, budget: Budget) -> None:
         self._order = order
         self._budget = budget
-        self._by_octave = by_octave
         self._measured = 0
 
     def top(self, data: memoryview) -> Variables:
@@ -133,10 +131,6 @@ class _Reader:
                 remaining += members - 1
         except (ValueError, IndexError, struct.error):
             return None  # The damage is reported if the array is needed.
-        if remaining and self._by_octave:
-            raise ModelError(
-                f"Cells and structs hold more than {_MAX_MEASURED} arrays. Save only the model's matrices."
-            )
         return position if not remaining and position <= min(declared_end, len(data)) else None
 
     def _step(self, data: memoryview, position: int) -> tuple[int, int]:
