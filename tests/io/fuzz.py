@@ -7,6 +7,7 @@ A failing input is written to the working directory.
 """
 
 import contextlib
+import os
 import resource
 import struct
 import sys
@@ -21,7 +22,11 @@ HERE = Path(__file__).parent
 MEMORY = 2 << 30
 SECONDS = 10
 LONGEST = 16384
+# An input with this in its header is compressed just before it is loaded, so that its checksum holds.
+COMPRESS = b"MATLAB zip"
 
+# Each thread's buffers would count towards the cap.
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 with atheris.instrument_imports(include=["qefcontrol"], enable_loader_override=False):
     import qefcontrol as qef
 
@@ -50,7 +55,8 @@ def seeds(reader):
     files = [path for path in sorted(HERE.glob("*/*")) if path.suffix in (".mat", ".json")]
     found = [*READABLE.values(), *(data for data, _ in REFUSED.values()), *map(Path.read_bytes, files)]
     found = [data for data in found if len(data) <= LONGEST and reader_of(data) == reader]
-    return found + [inflated(data) for data in found if data.startswith(b"MATLAB")]
+    plain = [inflated(data) for data in found if data.startswith(b"MATLAB")]
+    return found + plain + [COMPRESS + data[len(COMPRESS) :] for data in plain]
 
 
 def main(reader, *options):
@@ -65,15 +71,10 @@ def main(reader, *options):
         def check(data):
             if reader_of(data) is None or data[124:128] in (b"\0\2IM", b"\2\0MI"):
                 return
-            # The length picks among the options, and whether to compress, so that an input replays alone.
-            if (
-                data.startswith(b"MATLAB")
-                and len(data) % 16 == 8
-                and data[128:129] == b"\x0e"
-                and data[-1] % 2
-            ):
+            if data.startswith(COMPRESS):
                 data = data[:128] + compressed(data[128:])
             path.write_bytes(data)
+            # The length picks the options, so that a failing input can be replayed alone.
             with contextlib.suppress(qef.ModelError):
                 qef.load(path, **[{}, {"classical": True}, {"kind": "controller"}][len(data) % 7 % 3])
 

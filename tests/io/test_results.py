@@ -57,6 +57,8 @@ MAKERS = {
     "spectra": lambda: qef.loop_spectra(PROBLEM, LQG, [0.5, 1, 2]),
     "sampled spectra": lambda: qef.loop_spectra(PROBLEM, DIGITAL, [1.0], delay=1),
     "long traces": lambda: qef.simulate(PROBLEM, LQG, 420, 0.1, seed=0),
+    "shape": lambda: qef.fit_noise(np.geomspace(1, 100, 30), 1 / np.geomspace(1, 100, 30), order=2),
+    "flat shape": lambda: qef.NoiseShape([], [], 2.0),
     "robustness": robustness,
     "design": lambda: dataclasses.replace(
         qef.load(Path(__file__).parent / "version1" / "design.json"),
@@ -92,6 +94,43 @@ def bits(value):
 def test_round_trip_is_exact(tmp_path, name, extension):
     qef.save(tmp_path / f"saved.{extension}", made(name))
     assert bits(qef.load(tmp_path / f"saved.{extension}")) == bits(made(name))
+
+
+def stored():
+    """What the files in stored/ hold. They must never be written again."""
+    old = qef.load(Path(__file__).parent / "version1" / "design.json")
+    problem = qef.Problem(named(old.problem.plant, ["µ mode"]), old.problem.S, old.problem.K)
+    cube = np.arange(4.0).reshape(2, 2, 1)
+    spectrum = cube.reshape(1, 2, 2) + 1j
+    return {
+        "design": dataclasses.replace(
+            old, status=qef.Status.STALLED, parameters={"gain": 0.5, "taps": 3}, problems=(problem,)
+        ),
+        "digital_controller": qef.DigitalController(0.75, 0.5, -3, 0, 0.1, bits=8),
+        "loop_spectra": qef.LoopSpectra(
+            np.ones(1), spectrum, 2 * spectrum, 3 * spectrum, 4 * spectrum, np.eye(2)
+        ),
+        "margins": qef.Margins(0.1, (0.5, np.inf), 1.0, 2.0, 1e-4, 3.0),
+        "noise_shape": qef.NoiseShape([-1], [-1 + 2j, -1 - 2j], 3.0, 0.1, 1.5),
+        "robustness": qef.Robustness(
+            *(0.1, 1.0, 0.5, np.inf, np.inf, np.nan, -0.25),
+            parameters={"gain": 1.2},
+            samples={"gain": np.array([0.9, 1.1])},
+            costs=np.array([2, np.inf]),
+            growths=np.array([-0.5, -0.3]),
+            evaluations=7,
+        ),
+        "steady_state": qef.SteadyState(np.eye(2), np.eye(2)[None], np.ones(1), 0.5, ("mode",), np.ones(1)),
+        "traces": qef.Traces(np.array([0, 0.1]), cube, 2 * cube, 3 * cube),
+    }
+
+
+def test_stored_files_stay_readable():
+    paths = sorted((Path(__file__).parent / "stored").iterdir())
+    expected = stored()
+    assert {path.stem for path in paths} == expected.keys()
+    for path in paths:
+        assert bits(qef.load(path)) == bits(expected[path.stem]), path.name
 
 
 def test_a_quantised_controller_keeps_its_integers(tmp_path):

@@ -12,6 +12,7 @@ from .._analysis.margins import Margins
 from .._analysis.robustness import Robustness
 from .._analysis.simulation import Traces
 from .._analysis.state import SteadyState
+from .._checks import ComplexArray
 from .._errors import ModelError
 from .._models import foreign
 from .._models.controller import Controller, as_any_controller
@@ -19,6 +20,7 @@ from .._models.digital import DigitalController
 from .._models.family import Family
 from .._models.plant import Plant
 from .._models.problem import Problem
+from .._models.shapes import NoiseShape
 from .._models.system import System
 from .._synthesis.result import Design
 from .fields import Fields
@@ -35,14 +37,16 @@ KINDS: dict[str, type] = {
     "digital_controller": DigitalController,
     "loop_spectra": LoopSpectra,
     "margins": Margins,
+    "noise_shape": NoiseShape,
     "robustness": Robustness,
     "steady_state": SteadyState,
     "traces": Traces,
 }
 
-# No name is `format`, `version` or `error`: loaded into MATLAB, those would hide its functions.
+# No name is `format`, `version`, `error` or `zeros`: loaded into MATLAB, those would hide its functions.
 _VERSION_NAME, KIND_NAME = "qefcontrol_format", "qefcontrol_kind"
 _PLANT = ("A", "B", "C", "D", "E", "ccr")
+_SHAPE = ("gain", "misfit", "largest_miss")
 # The fields of a design that every file has. The others are stored as those of any result.
 _DESIGN = (
     *("problem", "theta", "controller", "rate", "error", "residual"),
@@ -126,6 +130,19 @@ def _digital(fields: Fields) -> DigitalController:
     return DigitalController(a, b, c, d, fields.number("dt"), bits=_RECORDS.fetch("bits", fields, int | None))
 
 
+def _shape_tree(shape: NoiseShape) -> Tree:
+    roots = _RECORDS.store("numerator_roots", shape.zeros, ComplexArray)
+    roots |= _RECORDS.store("denominator_roots", shape.poles, ComplexArray)
+    return roots | {name: getattr(shape, name) for name in _SHAPE}
+
+
+def _shape(fields: Fields) -> NoiseShape:
+    zeros, poles = (
+        _RECORDS.fetch(name, fields, ComplexArray) for name in ("numerator_roots", "denominator_roots")
+    )
+    return NoiseShape(zeros, poles, *map(fields.number, _SHAPE))
+
+
 def _design_tree(design: Design) -> Tree:
     return {
         "theta": float(design.theta),
@@ -171,6 +188,7 @@ _LAYOUTS: Layouts = {
     System: (partial(_matrices, names="ABC"), lambda fields: System(*map(fields.matrix, "ABC"))),
     Controller: (partial(_matrices, names="abc"), lambda fields: Controller(*map(fields.matrix, "abc"))),
     DigitalController: (_digital_tree, _digital),
+    NoiseShape: (_shape_tree, _shape),
     Design: (_design_tree, _design),
 }
 _RECORDS = Records(_LAYOUTS)
