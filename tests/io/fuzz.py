@@ -7,6 +7,7 @@ A failing input is written to the working directory.
 """
 
 import contextlib
+import multiprocessing
 import os
 import resource
 import struct
@@ -81,8 +82,12 @@ def main(reader, *options):
         resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))
         limits = [f"-timeout={SECONDS}", f"-max_len={LONGEST}", "-print_final_stats=1"]
         atheris.Setup([sys.argv[0], *limits, *options, str(corpus)], check)
-        atheris.Fuzz()
+        # libFuzzer ends its process outright, which would leave the folder behind.
+        fuzzer = multiprocessing.get_context("fork").Process(target=atheris.Fuzz)
+        fuzzer.start()
+        fuzzer.join()
+    return fuzzer.exitcode
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    sys.exit(main(*sys.argv[1:]))

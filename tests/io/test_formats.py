@@ -183,6 +183,14 @@ REFUSED = {
     "json with curly quotes": ("{“A”: 1}".encode("cp1252"), "curly quotes.*0x93.*code page"),
     "json with more after it": (JSON.encode() + b"{}", "Extra data"),
     "json with a trailing comma": (b'{"A": 1,\n}', "line 2, column 1"),
+    "json with complex sizes": (
+        json.dumps(MATRICES | {"B": {"empty": {"shape": [1], "real": [0], "imag": [1]}}}).encode(),
+        "B cannot be read",
+    ),
+    "json that overflows": (
+        json.dumps(MATRICES | {"B": [[1e308, 1e308], [1e308, -1e308]], "D": [0, 1], "E": [0, 1]}).encode(),
+        "beyond the range",
+    ),
     "json list": (b"[[1]]", "must be an object"),
     "json comma": (b'{"A": [1,\n]}', "line 2"),
     "json twice": (b'{"A": -1, "A": -2, "B": [1, 0], "C": 1}', "A .* more than once"),

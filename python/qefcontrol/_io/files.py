@@ -126,16 +126,30 @@ def read(
         else:
             data = detect.contents(path)
             fields = Fields(detect.read(data))
-        if saved.is_saved(fields) and names is None:
-            return _part(saved.restore(fields), kind, classical, advice)
-        fields = fields if names is None else fields.only(names)
-        obj = plain.recognize(fields, "system" if classical else kind, classical, advice)
+        obj = _model(fields, classical, kind, names, advice)
     except ModelError as error:
         parts = [f"{path}: {error}{detect.encoding_advice(data)}", *advice.cautions]
         raise ModelError(" ".join(parts)) from None
     for caution in advice.cautions:
         warnings.warn(f"{path}: {caution}", stacklevel=3)
     return obj
+
+
+def _model(
+    fields: Fields, classical: bool, kind: str | None, names: Sequence[str] | None, advice: Advice
+) -> object:
+    try:
+        # A check whose arithmetic has overflowed proves nothing.
+        with np.errstate(over="raise", invalid="raise"):
+            if saved.is_saved(fields) and names is None:
+                return _part(saved.restore(fields), kind, classical, advice)
+            fields = fields if names is None else fields.only(names)
+            return plain.recognize(fields, "system" if classical else kind, classical, advice)
+    except FloatingPointError as error:
+        raise ModelError(
+            f"The numbers are beyond the range in which the model can be checked ({error}). The file is "
+            "damaged, or needs other units."
+        ) from None
 
 
 def _path(path: str | os.PathLike[str]) -> Path:

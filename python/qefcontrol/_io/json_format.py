@@ -240,19 +240,26 @@ class _Reader:
 
 
 def _empty(sizes: Variable, budget: Budget) -> Array:
-    check_shape(sizes.shape, 64)
-    shape = [int(size) for size in sizes.read()]
+    shape = _sizes(sizes)
     budget.array(shape)
     return np.zeros(0).reshape(shape)
 
 
 def _unflattened(members: Variables) -> Any:
-    check_shape(members["shape"].shape, 64)
-    values = members["real"].read()
+    values = _real(members["real"])
     if "imag" in members:
         values = values.astype(complex)
-        values.imag = members["imag"].read().reshape(values.shape)
-    return values.reshape([int(size) for size in members["shape"].read()])
+        values.imag = _real(members["imag"]).reshape(values.shape)
+    return values.reshape(_sizes(members["shape"]))
+
+
+def _sizes(variable: Variable) -> list[int]:
+    check_shape(variable.shape, 64)
+    return [int(size) for size in _real(variable)]
+
+
+def _real(variable: Variable) -> Any:
+    return variable.read().astype(np.float64, casting="safe", copy=False)
 
 
 def _rows(values: list[Any], before: int, width: int | None) -> Array:
