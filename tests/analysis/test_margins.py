@@ -285,3 +285,27 @@ def test_a_digital_gain_can_fail_at_the_nyquist_frequency():
 def test_delay_is_only_for_digital_controllers():
     with pytest.raises(qef.ModelError, match="not digital"):
         qef.stability_margins(particle(), qef.lqg(particle()), delay=2)
+
+
+def test_the_shape_of_a_models_noise_is_no_resonance():
+    model = qef.Model()
+    b = model.mode("b")
+    model.hamiltonian(b.dag() * b)
+    model.homodyne(b.q, noise=model.noise(0.1, ([1, 0], [1, 0.01, 9])))
+    model.disturb(b.q, model.noise(0.1, ([1], [1, 0.01, 4])))
+    model.actuate(b.q, delay=0.1)
+    assert resonances(model.plant()).poles == pytest.approx([1j], rel=1e-12, abs=0)
+
+
+def test_drift_is_continuous_through_an_exceptional_point():
+    def margin(coupling):
+        model = qef.Model()
+        a, b = model.mode("a"), model.mode("b")
+        model.hamiltonian(a.dag() * a + b.dag() * b + coupling * (a.dag() * b + b.dag() * a))
+        model.homodyne(np.sqrt(0.04) * a)
+        model.bath(b, rate=1e-12, occupancy=1e11)
+        model.actuate(b.q, delay=2.0, pade_order=3)
+        problem = model.problem(b.dag() * b, control_weight=0.1)
+        return qef.stability_margins(problem, qef.lqg(problem)).drift
+
+    assert margin(0.01) == pytest.approx(margin(0.01001), rel=0.2, abs=0)

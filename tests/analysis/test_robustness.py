@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 
 import qefcontrol as qef
-from bench.experiments import membrane, particle
+from bench.experiments import integrators, membrane, particle
 from qefcontrol._cost.badness import Badness, Outcome, RateJudge, Verdict
 from qefcontrol._cost.worst_plants import Survey, worst_plants
 
@@ -205,3 +205,8 @@ def test_processes_need_a_make_that_can_be_pickled():
     family = qef.Family(lambda decay: relaxation(decay), decay=(1, 2))
     with ProcessPoolExecutor(1) as executor, pytest.raises(qef.ModelError, match="cannot be pickled"):
         qef.robustness(family, None, 0, executor=executor)
+
+
+def test_the_cost_of_each_draw_survives_cancelling_modes():
+    found = qef.robustness(integrators(), qef.lqg(integrators()), 0)
+    assert [found.cost, *found.costs] == pytest.approx([9.76785e16] * 2, rel=1e-5, abs=0)

@@ -96,4 +96,4 @@ class Edge:
 def sampled_poles(poles: ComplexArray, dt: float) -> ComplexArray:
     """Return ln(1 + p)/dt, the continuous poles that the poles p of x ↦ x + A x stand for."""
     growth = np.maximum(poles.real * (2 + poles.real) + poles.imag**2, EPSILON - 1)
-    return (np.log1p(growth) / 2 + 1j * np.angle(1 + poles)) / dt
+    return np.asarray(np.log1p(growth) / 2 + 1j * np.angle(1 + poles), complex) / dt

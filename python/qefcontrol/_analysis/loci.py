@@ -15,7 +15,10 @@ Side = Callable[[ComplexArray], Array]
 Indices = NDArray[np.intp]
 
 TOLERANCE = 1e-6
+# The most times that the nodes are halved where a locus turns near a line.
 _HALVINGS = 24
+# Only a locus that is this close to a line, relatively, is tested for lying within round-off of it.
+_FLAT = 1e-9
 # A crossing is bracketed this many times more finely in each round, and at last interpolated.
 _PARTS, _ROUNDS = 8, 4
 
@@ -108,7 +111,7 @@ class Loci:
         def outer(seen: ComplexArray | Array, driven: ComplexArray | Array) -> ComplexArray:
             first = seen[:, edge.rows].reshape(count, self._size, 1, -1)
             second = driven[:, edge.columns].reshape(count, 1, self._size, -1)
-            return (first * second).reshape(count, self._size**2, -1).swapaxes(1, 2)
+            return np.asarray(first * second, complex).reshape(count, self._size**2, -1).swapaxes(1, 2)
 
         # W is the inverse of V only in norm. A step of refinement gives a stiff loop's slow modes their digits.
         seen, driven = out @ edge.V, into @ edge.W.T
@@ -142,7 +145,7 @@ class Loci:
         An undamped resonance that has drifted far from a narrow filter gives such a locus.
         """
         frequencies, groups, values, joined = nodes
-        at, which = np.nonzero(np.abs(values.imag) < 1e-9 * np.abs(values.real))
+        at, which = np.nonzero(np.abs(values.imag) < _FLAT * np.abs(values.real))
         flat = np.abs(values.imag[at, which]) <= self._errors(frequencies[at], groups[at])
         at, which = at[flat], which[flat]
         running = joined[at] & np.isin(at + 1, at) & (frequencies[at] > 0)
@@ -184,7 +187,7 @@ class Loci:
             frequencies, groups, values, joined = nodes
             sides, large = (
                 _sorted(side(values)),
-                (np.abs(values) > max(floor / 2, 2 * self._least)).any(axis=1),
+                np.abs(values).max(axis=1) > max(floor / 2, 2 * self._least),
             )
             # A locus that turns back near the line could cross it twice between two nodes.
             before, middle, after = sides[1:-1] - sides[:-2], sides[1:-1], sides[2:] - sides[1:-1]
@@ -212,9 +215,9 @@ class Loci:
             values[at],
             values[at + 1],
         )
-        # A locus that runs along the line to within round-off is left to `_nearly_real`. Few are even near that.
+        # A locus that runs along the line to within round-off is left to `_nearly_real`.
         height = np.abs(sides[[at, at + 1], ranks]).max(axis=0)
-        flat = np.flatnonzero(height < 1e-4 * np.abs(values[at]).max(axis=1))
+        flat = np.flatnonzero(height < _FLAT * np.abs(values[at]).max(axis=1))
         clear = np.ones(len(at), bool)
         clear[flat] = height[flat] > self._errors(brackets.anchors[flat], brackets.groups[flat])
         return self._solve(brackets.only(clear), side, extremes)
@@ -269,7 +272,8 @@ class Loci:
             correction = product / np.where(total == 0, 1.0, total)
             values = np.stack([a + correction, d - correction], axis=-1)
         else:
-            values = np.linalg.eigvals(entries.reshape(*entries.shape[:-1], self._size, self._size))
+            matrices = entries.reshape(*entries.shape[:-1], self._size, self._size)
+            values = np.linalg.eigvals(matrices).astype(complex)
         return np.where(np.abs(values) > self._least, values, 1j * self._least)
 
 

@@ -60,8 +60,8 @@ def resonances(plant: Plant) -> Resonances:
                 vectors[:, states] = v, w
                 found.append((pole, vectors))
     found.sort(key=lambda mode: mode[0].imag)
-    vectors = np.array([mode[1] for mode in found], complex).reshape(-1, 2, n)
-    return Resonances(np.array([mode[0] for mode in found], complex), vectors[:, 0], vectors[:, 1])
+    pairs = np.array([mode[1] for mode in found], complex).reshape(-1, 2, n)
+    return Resonances(np.array([mode[0] for mode in found], complex), pairs[:, 0], pairs[:, 1])
 
 
 def _modes(A: Array) -> tuple[ComplexArray, list[tuple[complex, ComplexArray, ComplexArray]]]:

@@ -14,7 +14,7 @@ from .._cost.moments import lqg_cost
 from .._cost.rate import growth_rate
 from .._cost.worst_plants import Survey, worst_plants
 from .._display import Rows, Tabular
-from .._errors import InadmissibleError, ModelError
+from .._errors import InadmissibleError, ModelError, warn_accuracy
 from .._linalg.discrete import stationary
 from .._linalg.twofold import Twofold
 from .._models.controller import Controller, as_any_controller
@@ -25,6 +25,8 @@ from .._models.sampled_loop import SampledLoop
 from .._resources import require_memory, serial_blas, thread_count
 from .edge import sampled_poles
 from .feedback import checked_feedback, sampled_covariance
+
+_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,7 +46,7 @@ class Robustness(Tabular):
         parameters: Those of that plant: the most unstable, or else the furthest beyond its threshold, or else
             the one with the largest cost. For a list, {"index": its position}.
         samples: The values of each parameter in the draws, which run along the first axis.
-        costs: The cost of each draw.
+        costs: The cost of each draw, to 1e-6, relative.
         growths: The growth of each draw.
         evaluations: How many plants were tried in all.
     """
@@ -136,6 +138,11 @@ def robustness(
         index = max(range(len(draws)), key=lambda i: draws[i].badness)
         parameters, problem, worst, evaluations = drawn[index], problems[index], draws[index], len(draws)
 
+    if doubtful := sum(draw.error > _TOLERANCE * draw.badness.cost for draw in draws):
+        warn_accuracy(
+            f"Round-off exceeds {_TOLERANCE:g} of the cost for {doubtful} of {len(draws)} plants, so the worst "
+            "may have been mistaken: their modes nearly cancel, or theta is at their threshold."
+        )
     cost, error = math.inf, 0.0
     if worst.badness.outcome is Outcome.FINITE:
         cost, error = _final_cost(problem, judge)

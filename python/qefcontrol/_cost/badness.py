@@ -18,6 +18,7 @@ from .._errors import ModelError, UnstableError
 from .._models.controller import Controller
 from .._models.problem import Problem
 from .._resources import serial_blas
+from .moments import covariance_with_errors
 from .quadrature import Want, integrate
 from .rate import checked_integrand
 from .threshold import highest_peak
@@ -54,6 +55,7 @@ class Verdict(NamedTuple):
     badness: Badness
     poles: ComplexArray
     plant_poles: ComplexArray
+    error: float = 0.0  # that of a finite cost
 
 
 class Judge(Protocol):
@@ -93,8 +95,14 @@ class RateJudge:
                 return Verdict(
                     Badness(Outcome.UNSTABLE, max(float(poles.real.max()), 0.0)), poles, plant_poles
                 )
+            error = 0.0
             if self.theta == 0:
-                badness = Badness(Outcome.FINITE, resolvent.energy / 2)
+                badness, error = Badness(Outcome.FINITE, resolvent.energy / 2), resolvent.energy_error / 2
+                if error > self.rtol * badness.value:
+                    # The modal terms cancel, as in a chain of integrators.
+                    covariance, errors, _ = covariance_with_errors(system)
+                    badness = Badness(Outcome.FINITE, float(np.trace((system.C @ covariance @ system.C.T).high)) / 2)
+                    error = float(np.trace(np.abs(system.C) @ errors @ np.abs(system.C.T))) / 2
             else:
                 integrand = checked_integrand(system, self.theta, self.rtol, self.threads, "auto", None)
                 if (integral := integrate(resolvent, integrand, Want.RATE)) is None:
@@ -103,7 +111,8 @@ class RateJudge:
                     )
                 else:
                     badness = Badness(Outcome.FINITE, integral.value / self.theta)
-        return Verdict(badness, np.array(resolvent.poles), plant_poles)
+                    error = integral.error / self.theta
+        return Verdict(badness, np.array(resolvent.poles), plant_poles, error)
 
 
 def spread(task: Callable[[_T], Verdict], items: Sequence[_T], executor: Executor | None) -> list[Verdict]:

@@ -69,7 +69,7 @@ class Survey:
 
     def fragility(self, point: Point) -> Badness:
         """Return the fragility of a stable loop, and the sum of the growths of an unstable one."""
-        badness, poles, _ = self.verdicts[point]
+        badness, poles, *_ = self.verdicts[point]
         if badness.outcome is Outcome.UNSTABLE:
             return Badness(Outcome.UNSTABLE, float(poles.real[poles.real > 0].sum()))
         return Badness(Outcome.FINITE, -float(np.log(-poles.real).sum()))
