@@ -297,7 +297,7 @@ def test_the_shape_of_a_models_noise_is_no_resonance():
     assert resonances(model.plant()).poles == pytest.approx([1j], rel=1e-12, abs=0)
 
 
-def test_drift_is_continuous_through_an_exceptional_point():
+def test_an_exceptional_point_does_not_make_the_drift_margin_vanish():
     def margin(coupling):
         model = qef.Model()
         a, b = model.mode("a"), model.mode("b")

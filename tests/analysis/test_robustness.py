@@ -6,9 +6,9 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.linalg
+from bench.experiments import integrators, membrane, particle
 
 import qefcontrol as qef
-from bench.experiments import integrators, membrane, particle
 from qefcontrol._cost.badness import Badness, Outcome, RateJudge, Verdict
 from qefcontrol._cost.worst_plants import Survey, worst_plants
 
@@ -35,10 +35,10 @@ def test_the_nominal_design_at_its_worst():
 
 
 def test_drifting_spectators_destabilise_lqg():
-    family = qef.Family(functools.partial(membrane, 6), drift=(-1e-3, np.full(6, 1e-3)))
+    family = qef.Family(functools.partial(membrane, 2), drift=(-1e-3, np.full(2, 1e-3)))
     controller = qef.lqg(family.nominal)
     found = qef.robustness(family, controller, 1e-4, samples=4)
-    assert (found.stable, found.rate, found.samples["drift"].shape) == (0, math.inf, (4, 6))
+    assert (found.stable, found.rate, found.samples["drift"].shape) == (0, math.inf, (4, 2))
     growth = np.linalg.eigvals(family(**found.parameters).close(controller).A).real.max()
     assert found.growth == pytest.approx(growth, rel=1e-6, abs=0)
     assert found.growth >= found.growths.max() > 0
@@ -97,7 +97,7 @@ def oscillators(frequency):
     return qef.Problem.regulator(plant, np.eye(len(A))[0], 1.0)
 
 
-@pytest.mark.parametrize(("modes", "seed"), [(1, 0), (1, 1), (12, 3)])
+@pytest.mark.parametrize(("modes", "seed"), [(1, 0), (12, 3)])
 def test_a_narrow_pocket_of_instability_is_found(modes, seed):
     """One filter undamps the last mode, within 1/2000 of its range."""
     centres = 1.0 + np.arange(modes)

@@ -10,7 +10,6 @@ import numpy as np
 from .. import _checks
 from .._checks import Array, ComplexArray
 from .._cost.badness import Badness, Outcome, RateJudge, Verdict, spread
-from .._cost.moments import lqg_cost
 from .._cost.rate import growth_rate
 from .._cost.worst_plants import Survey, worst_plants
 from .._display import Rows, Tabular
@@ -145,7 +144,7 @@ def robustness(
         )
     cost, error = math.inf, 0.0
     if worst.badness.outcome is Outcome.FINITE:
-        cost, error = _final_cost(problem, judge)
+        cost, error = _final_cost(problem, judge, worst)
     costs = _checks.read_only(np.array([draw.badness.cost for draw in draws]))
     growths = _checks.read_only(np.array([_growth(draw) for draw in draws]))
     return Robustness(
@@ -212,14 +211,18 @@ def _judge(
     return _SampledJudge(digital, delay)
 
 
-def _final_cost(problem: Problem, judge: RateJudge | _SampledJudge) -> tuple[float, float]:
+def _final_cost(problem: Problem, judge: RateJudge | _SampledJudge, verdict: Verdict) -> tuple[float, float]:
     """Return the cost and the error of the rate, to the usual accuracy and with the usual warnings."""
     if isinstance(judge, _SampledJudge):
         loop = judge.controller._loop(problem.plant, judge.delay)
         return _sampled_cost(problem, loop, sampled_covariance(loop)[0]), 0.0
     system, theta = problem.close(judge.controller), judge.theta
     if theta == 0:
-        return lqg_cost(system), 0.0
+        if verdict.error > _TOLERANCE * verdict.badness.value:
+            warn_accuracy(
+                f"Round-off limits the LQG cost {verdict.badness.value:.6g} to ± {verdict.error:.1e}."
+            )
+        return verdict.badness.value, 0.0
     try:
         rate = growth_rate(system, theta)
     except InadmissibleError:

@@ -101,7 +101,9 @@ class RateJudge:
                 if error > self.rtol * badness.value:
                     # The modal terms cancel, as in a chain of integrators.
                     covariance, errors, _ = covariance_with_errors(system)
-                    badness = Badness(Outcome.FINITE, float(np.trace((system.C @ covariance @ system.C.T).high)) / 2)
+                    badness = Badness(
+                        Outcome.FINITE, float(np.trace((system.C @ covariance @ system.C.T).high)) / 2
+                    )
                     error = float(np.trace(np.abs(system.C) @ errors @ np.abs(system.C.T))) / 2
             else:
                 integrand = checked_integrand(system, self.theta, self.rtol, self.threads, "auto", None)
