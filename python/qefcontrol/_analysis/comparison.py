@@ -22,7 +22,7 @@ from .bounds import Bound, tail_bound_on, worst_case_on
 from .curve import RateCurve, end
 from .effort import effort, equal_effort
 from .margins import Margins, loop_margins
-from .state import SteadyState, steady_state
+from .state import SteadyState, loop_state
 
 NAMES = ("LQG", "classical", "quantum")
 EQUAL_EFFORT = "LQG, equal effort"
@@ -295,7 +295,7 @@ class _Loop:
     ) -> None:
         self.problem, self.controller = problem, controller
         self.curve = RateCurve(problem.close(controller), _RTOL, threads)
-        self.state = steady_state(problem, controller, impedance=impedance)
+        self.state = loop_state(problem, controller, self.curve.system, impedance)
 
     def assess(self, theta: float, level: float, entropy_rate: float) -> Performance:
         curve, limit = self.curve, self.curve.limit

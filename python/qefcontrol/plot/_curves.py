@@ -21,8 +21,8 @@ from .._synthesis.design import design
 from .._synthesis.sweep import sweep
 
 _RTOL = 1e-4
-# By how much a spline may miss a new point, relatively. With that point added, it is several times closer.
-_MISS = 3e-3
+# By how much a spline may miss a new point, relatively. With that point added, it is about ten times closer.
+_MISS = 1e-2
 _FIRST_INTERVALS, _MOST_HALVINGS, _DRAWN_POINTS = 4, 16, 120
 # How near to its limit each curve goes. The classical gain can grow without bound there, and a descent is slow.
 _FIXED_SHARE, _CLASSICAL_SHARE, _QUANTUM_SHARE = 0.9999, 0.99, 0.9
