@@ -34,14 +34,14 @@ def test_rates_run_up_to_the_threshold():
     _, ax = pyplot.subplots()
     assert qef.plot.rates({"scalar": SCALAR}, ax=ax) is ax
     thetas, rates = lines(ax)["scalar"]
-    assert rates == pytest.approx((1 - np.sqrt(1 - thetas)) / 2, rel=1e-4)
-    assert [thetas[-1], *marks(ax)] == pytest.approx([1, 1], rel=1e-3)
+    assert rates == pytest.approx((1 - np.sqrt(1 - thetas)) / 2, rel=1e-4, abs=0)
+    assert [thetas[-1], *marks(ax)] == pytest.approx([1, 1], rel=1e-3, abs=0)
 
 
 def test_a_pure_state_has_no_threshold_to_mark():
     ax = qef.plot.rates({"vacuum": qef.System(-np.eye(2), np.eye(2), np.eye(2))})
     thetas, rates = lines(ax)["vacuum"]
-    assert (rates, marks(ax)) == (pytest.approx(thetas / 2, rel=1e-4), [])
+    assert (rates, marks(ax)) == (pytest.approx(thetas / 2, rel=1e-4, abs=0), [])
 
 
 def test_readme_picture_makes_its_case(tmp_path, monkeypatch):
@@ -53,14 +53,14 @@ def test_readme_picture_makes_its_case(tmp_path, monkeypatch):
     for name in ("LQG", "classical risk-sensitive"):
         thetas, rates = curves[name]
         assert (rates > np.interp(thetas, *quantum))[thetas > 0.2].all()
-    assert marks(ax)[0] < marks(ax)[1] < quantum[0, -1]
+    assert marks(ax)[0] < marks(ax)[1] < quantum[0, -1] == ax.get_xlim()[1]
 
 
 def test_optimal_rates_find_their_own_range():
     problem = qef.examples.cavity()
     ax = qef.plot.optimal_rates(problem, per_theta=True)
     thetas, costs = lines(ax)["quantum risk-sensitive"]
-    assert costs[0] == pytest.approx(qef.lqg_cost(problem.close(qef.lqg(problem))), rel=1e-2)
+    assert costs[0] == pytest.approx(qef.lqg_cost(problem.close(qef.lqg(problem))), rel=1e-2, abs=0)
     assert marks(ax)[0] < thetas[-1] < marks(ax)[2] < ax.get_xlim()[1]
 
 
@@ -69,8 +69,8 @@ def test_spectra_resolve_a_narrow_line(band):
     A = np.array([[-1e-3, 1e6], [-1e6, -1e-3]])
     ax = qef.plot.spectra(qef.System(A, np.sqrt(1e-3) * np.eye(2), np.eye(2)), band=band)
     frequencies, density = lines(ax)["Tr Φ"]
-    assert density.max() == pytest.approx(1e3, rel=1e-2)
-    assert np.ptp(frequencies[density > 500]) == pytest.approx(2e-3, rel=0.15)
+    assert density.max() == pytest.approx(1e3, rel=1e-2, abs=0)
+    assert np.ptp(frequencies[density > 500]) == pytest.approx(2e-3, rel=0.15, abs=0)
     assert ax.get_xlabel().endswith("− 1000000") == (band is None)
 
 
@@ -86,7 +86,7 @@ def test_bode_of_an_unstable_controller_with_two_channels():
 def test_bode_resolves_a_notch():
     # (s² + 2e-6 s + 4)/(s + 1)³
     notch = qef.Controller([[0, 1, 0], [0, 0, 1], [-1, -3, -3]], [0, 0, 1], [4, 2e-6, 1])
-    assert qef.plot.bode(notch)[0].lines[0].get_ydata().min() == pytest.approx(4e-6 / 5**1.5, rel=1e-2)
+    assert qef.plot.bode(notch)[0].lines[0].get_ydata().min() == pytest.approx(4e-6 / 5**1.5, rel=1e-2, abs=0)
 
 
 def test_convergence_falls():

@@ -24,7 +24,7 @@ def test_state_agrees_with_the_model_beside_classical_states():
     problem = model.problem(b.dag() * b, control_weight=0.1)
     state = qef.steady_state(problem, qef.lqg(problem))
     expected = [model.expect(mode.dag() * mode, state.covariance) for mode in (b, a)]
-    assert state.occupations == pytest.approx(expected, rel=1e-12)
+    assert state.occupations == pytest.approx(expected, rel=1e-12, abs=0)
     assert state.purity == pytest.approx(np.linalg.det(2 * state.covariance[:4, :4]) ** -0.5)
 
 
@@ -61,7 +61,9 @@ def test_comparison_does_not_depend_on_units(time, state):
     problem = qef.examples.cooled_oscillator()
     usual, other = qef.compare(problem, 0.45), qef.compare(rescaled(problem, time, state), 0.45 * time)
     for name in ("lqg", "classical", "quantum"):
-        assert figures(getattr(other, name), time) == pytest.approx(figures(getattr(usual, name)), rel=1e-4)
+        assert figures(getattr(other, name), time) == pytest.approx(
+            figures(getattr(usual, name)), rel=1e-4, abs=0
+        )
 
 
 def test_each_controller_wins_on_its_own_figure():
@@ -71,8 +73,8 @@ def test_each_controller_wins_on_its_own_figure():
         assert table.quantum.rate < rival.rate
         assert table.quantum.tail_bound.value < rival.tail_bound.value
         assert table.quantum.worst_case.value < rival.worst_case.value
-    assert table.quantum.tail_bound.theta == pytest.approx(0.45, rel=1e-5)
-    assert table.quantum.worst_case.theta == pytest.approx(0.45, rel=1e-5)
+    assert table.quantum.tail_bound.theta == pytest.approx(0.45, rel=1e-5, abs=0)
+    assert table.quantum.worst_case.theta == pytest.approx(0.45, rel=1e-5, abs=0)
 
 
 def test_missing_controllers_are_shown():
@@ -88,7 +90,7 @@ def test_missing_controllers_are_shown():
 
 def test_theta_zero_compares_lqg_with_itself():
     table = qef.compare(qef.examples.entangled_pair(), 0)
-    assert figures(table.quantum) == pytest.approx(figures(table.lqg), rel=1e-6)
+    assert figures(table.quantum) == pytest.approx(figures(table.lqg), rel=1e-6, abs=0)
 
 
 def test_a_given_design_is_used_and_checked():
@@ -104,4 +106,6 @@ def test_a_given_design_is_used_and_checked():
 def test_a_design_with_turned_detectors_keeps_its_plant():
     problem = qef.examples.parametric_amplifier()
     design = qef.design(problem, 0.1, optimize_angles=True)
-    assert qef.compare(problem, 0.1, design=design).quantum.rate == pytest.approx(design.rate, rel=1e-6)
+    assert qef.compare(problem, 0.1, design=design).quantum.rate == pytest.approx(
+        design.rate, rel=1e-6, abs=0
+    )

@@ -22,7 +22,7 @@ AnyController = Controller | DigitalController
 _COLOURS = dict(zip(NAMES, ("#888888", "#E69F00", "#0072B2"), strict=True))
 _OTHER_COLOURS = ("#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000")
 # Dots are kept for limits and references.
-DASHES = ("-", (0, (4, 1.5)), (0, (2, 2)), "-.")
+DASHES = ("-", (0, (3, 1.2)), (0, (9, 1.5)), "-.")
 
 
 def pyplot() -> Any:
@@ -105,7 +105,7 @@ def _listed(label: str) -> str:
 def styles(keys: Iterable[str], unnamed: str = "") -> list[dict[str, Any]]:
     """Return line styles, each narrower than the one beneath it, so that curves that coincide all show."""
     keys = list(keys)
-    widths = np.linspace(min(0.6 + len(keys), 4.6), 1.5, len(keys))
+    widths = np.linspace(1.5, min(0.6 + len(keys), 4.6), len(keys))[::-1]
     # Matplotlib's own cycle begins with a blue and an orange too.
     others = itertools.cycle(_OTHER_COLOURS if _COLOURS.keys() & keys else [None])
     return [

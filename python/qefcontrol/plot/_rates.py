@@ -137,7 +137,7 @@ def _draw_rates(
     for curve, line in zip(curves.values(), drawn, strict=True):
         if curve.limit is not None:
             ax.axvline(
-                curve.limit, color=line.get_color(), linestyle=":", linewidth=line.get_linewidth() / 1.3
+                curve.limit, color=line.get_color(), linestyle=":", linewidth=0.4 + line.get_linewidth() / 2
             )
             explain(ax, f"{mark} of θ", linestyle=":")
         if curve.ending is not None:
@@ -145,9 +145,8 @@ def _draw_rates(
             ax.plot(*(values[-1:] for values in curve.heights(per_theta)), marker, color=line.get_color())
             explain(ax, curve.ending, marker=marker, linestyle="none")
     # A curve that has no reason to end runs to the edge.
-    if not any(curve.limit or curve.ending for curve in curves.values()):
-        ax.margins(x=0)
-    ax.set_xlim(left=0)
+    edge = min((c.thetas[-1] for c in curves.values() if not (c.limit or c.ending)), default=None)
+    ax.set_xlim(0, edge)
     return finish(ax, "risk sensitivity θ", "growth rate over θ, Υ/θ" if per_theta else "growth rate Υ")
 
 

@@ -57,7 +57,9 @@ def bode(
     view = choose_band(band, hz, poles, zeros, [t.dt for t in transfers], delay=delay)
     grids = [view.below_nyquist(t.dt) for t in transfers]
     with np.errstate(divide="ignore", invalid="ignore"):
-        responses = [transfer(1j * grid) for transfer, grid in zip(transfers, grids, strict=True)]
+        responses = [
+            transfer(1j * grid.astype(complex)) for transfer, grid in zip(transfers, grids, strict=True)
+        ]
     if not all(values.any() for values in responses):
         raise ModelError("controllers holds one whose response is zero, so there is nothing to plot.")
     gain, phase = stacked_axes(axes, 2, "the gain and the phase")
@@ -75,7 +77,8 @@ def bode(
             angles = np.degrees(np.unwrap(np.angle(channel)))
             # Like controllers start on the same turn.
             angles += 360 * round((starts.setdefault((i, j), angles[0]) - angles[0]) / 360)
-            phase.plot(abscissae, angles, **own | {"color": line.get_color(), "label": None})
+            own |= {"color": line.get_color(), "label": None}
+            phase.plot(abscissae, angles, **own)
             style["color"] = line.get_color() if key else None
     for each in (gain, phase):
         for transfer in transfers:

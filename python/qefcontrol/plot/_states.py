@@ -1,8 +1,8 @@
 """Plots of the plant's state: its ellipses in phase space, and traces in time."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +29,9 @@ from ._canvas import (
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# A thinner ellipse, such as a free mass has in SI units, would be a line on axes of equal scales.
+_THINNEST = 50.0
 
 
 def ellipses(
@@ -72,7 +75,11 @@ def ellipses(
         ax.plot(*directions * np.sqrt(np.abs(variances)) @ circle, **style)
     ax.plot(*circle / math.sqrt(2), "k:", linewidth=1, label="vacuum")
     ax.margins(0.3)
-    ax.set_aspect("equal", adjustable="datalim")
+    spreads = np.sqrt(np.max([state.mode_covariances[index].diagonal() for state in states], axis=0))
+    if spreads.max() < _THINNEST * spreads.min():
+        ax.set_aspect("equal", adjustable="datalim")
+    else:
+        ax.set(xlim=1.6 * spreads[0] * np.array([-1, 1]), ylim=1.6 * spreads[1] * np.array([-1, 1]))
     if plant.names:
         ax.set_title(plain(plant.names[index]).lstrip())
     q, p = (indices[index] for indices in mode_indices(plant.ccr))
@@ -80,12 +87,13 @@ def ellipses(
     if math.isclose(hbar, 1) and math.isclose(Z, 1):
         return finish(ax, "q", "p", legend="upper right")
     length, momentum = math.sqrt(hbar / Z), math.sqrt(hbar * Z)
-    ax.secondary_xaxis(
-        "top", functions=(lambda x: np.multiply(x, length), lambda x: np.divide(x, length))
-    ).set_xlabel("q")
-    ax.secondary_yaxis(
-        "right", functions=(lambda y: np.multiply(y, momentum), lambda y: np.divide(y, momentum))
-    ).set_ylabel("p")
+    for axis, name in (
+        (ax.secondary_xaxis("top", functions=_scaling(length)).xaxis, "q"),
+        (ax.secondary_yaxis("right", functions=_scaling(momentum)).yaxis, "p"),
+    ):
+        axis.set_label_text(name)
+        # The two axes' common factors would be printed in the same corner.
+        axis.set_major_formatter("{x:.3g}")
     return finish(
         ax, f"q in units of √(ħ/Z) = {length:.4g}", f"p in units of √(ħZ) = {momentum:.4g}", "upper right"
     )
@@ -132,7 +140,8 @@ def traces(
                 # One legend names the runs, and the others are needed only to tell channels apart.
                 label = (f"{style['label']} {entry}" if key else entry) if entry else None
                 colour = style["color"] if len(chosen or range(values.shape[2])) == 1 else None
-                (line,) = ax.plot(run.times, values[0, :, k], **style | {"label": label, "color": colour})
+                own: dict[str, Any] = style | {"label": label, "color": colour}
+                (line,) = ax.plot(run.times, values[0, :, k], **own)
                 for path in values[1:paths, :, k]:
                     ax.plot(run.times, path, color=line.get_color(), linewidth=0.5, alpha=0.3, zorder=1.9)
             ax.margins(x=0)
@@ -154,3 +163,7 @@ def _mode_index(plant: Plant, mode: int | str) -> int:
     if _checks.count("mode", mode, low=0) >= modes:
         raise ModelError(f"mode must be below the plant's number of modes, {modes}, but is {mode}.")
     return int(mode)
+
+
+def _scaling(factor: float) -> tuple[Callable[[ArrayLike], ArrayLike], Callable[[ArrayLike], ArrayLike]]:
+    return (lambda x: np.multiply(x, factor)), (lambda x: np.divide(x, factor))

@@ -91,7 +91,7 @@ def loop_loci(
         values[k] = values[
             k, scipy.optimize.linear_sum_assignment(np.abs(values[k - 1, :, None] - values[k]))[1]
         ]
-    return values, int(np.count_nonzero((poles.real > 0) & ~undamped))
+    return values.astype(complex), int(np.count_nonzero((poles.real > 0) & ~undamped))
 
 
 def _contour(
