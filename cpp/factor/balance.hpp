@@ -14,7 +14,7 @@ Vector balance(const Matrix& A);
 // The same for a system. A alone cannot settle the scale of states that it couples weakly or in one
 // direction, so there are two choices: to leave that scale as it is given, or to equalise how strongly each
 // state is reached and seen. The first is preferred unless it leaves B and C far larger. `alternative` asks
-// for the other.
+// for the other. Either is corrected by `grade`.
 Vector balance(const Matrix& A, const Matrix& B, const Matrix& C, bool alternative);
 
 // Beside fast states, the couplings of slow ones do not count in a norm, and can stay far above their rates.

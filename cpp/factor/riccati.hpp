@@ -1,4 +1,5 @@
-// Algebraic Riccati equations.
+// Estimates of the stabilising solution of Aᵀ X + X A − X B diag(signs) Bᵀ X + Cᵀ C = 0. They are unchecked,
+// and lose digits to stiffness and to high Q.
 #pragma once
 
 #include <optional>
@@ -7,10 +8,17 @@
 
 namespace qef {
 
-// The solution of Aᵀ X + X A − X B diag(signs) Bᵀ X + Cᵀ C = 0 from the stable subspace of the Hamiltonian
-// matrix, if that has one. It is unchecked, and loses digits to stiffness and to high Q. `inflation` adds a
-// multiple of I to Cᵀ C, and `shift` takes one from A, both relative to the size of A.
-std::optional<Matrix> riccati_estimate(const Matrix& A, const Matrix& B, const Vector& signs, const Matrix& C,
-                                       bool alternative, double inflation, double shift);
+struct Riccati {
+  Matrix A, B;
+  Vector signs;
+  Matrix C;
+};
+
+// The solution, if it seems to exist and to be semidefinite. It is found by doubling, and from the Schur form
+// where that does not settle the matter.
+std::optional<Matrix> riccati_estimate(const Riccati& equation);
+
+// The solution of any sign, from the stable subspace of the Hamiltonian matrix in the state x / scale.
+std::optional<Matrix> riccati_by_schur(const Riccati& equation, const Vector& scale);
 
 }  // namespace qef

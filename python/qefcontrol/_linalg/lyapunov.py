@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import EPSILON, Array
 from .._errors import warn_accuracy
-from .refinement import Refined, largest_share, refine, rounded_sum
+from .refinement import TARGET, Refined, largest_share, refine, rounded_sum
 from .resolvent import Resolvent
 from .twofold import Twofold
 
@@ -63,7 +63,7 @@ class Lyapunov:
         self,
         dual: bool = False,
         measure: Callable[[Array, Twofold], float] = entrywise,
-        target: float = 1e-13,
+        target: float = TARGET,
     ) -> Refined:
         """Solve A P + P Aᵀ + B Bᵀ = 0 or, if `dual`, Aᵀ Q + Q A + Cᵀ C = 0. The options are those of `refine`."""
         form = self.resolvent.form

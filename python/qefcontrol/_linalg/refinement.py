@@ -10,6 +10,8 @@ from .._checks import Array
 from .._native import core
 from .twofold import Twofold
 
+# The size of a correction after which the solution is as good as a double can hold.
+TARGET = 1e-13
 _MOST_STEPS = 30
 # A solver that has no correct digit can wander for a few steps before it converges.
 _PATIENCE = 4
@@ -51,10 +53,10 @@ class Refined(NamedTuple):
 
 
 def refine(
-    first: Array,
+    first: Factor,
     correction: Callable[[Twofold], Array],
     measure: Callable[[Array, Twofold], float],
-    target: float = 1e-13,
+    target: float = TARGET,
 ) -> Refined:
     """Correct the solution of a linear equation until the corrections are small, or stop shrinking.
 
@@ -64,12 +66,13 @@ def refine(
         measure: The size of a correction, relative to the corrected solution.
         target: The size of a correction that ends the iteration.
     """
-    solution, sizes = Twofold(first), list[float]()
+    solution = start = first if isinstance(first, Twofold) else Twofold(first)
+    sizes: list[float] = []
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(_MOST_STEPS):
             change = correction(solution)
             if not np.isfinite(change).all():
-                return Refined(Twofold(first), math.inf, first)
+                return Refined(start, math.inf, start.high)
             solution = solution + change
             sizes.append(measure(change, solution))
             if sizes[-1] <= target:

@@ -1,17 +1,27 @@
-"""The stabilising solution of an algebraic Riccati equation, for stiff, high-Q and badly scaled data."""
+"""The stabilising solution of an algebraic Riccati equation, for stiff, high-Q and badly scaled data.
 
-from collections.abc import Iterator
+SciPy's `solve_continuous_are` stops at the stable subspace of the Hamiltonian pencil. A line of quality Q puts
+eigenvalues within 1/Q of the axis, so that subspace loses a factor Q or more of accuracy, or is refused, and
+nothing tells the caller how much. Here such a solution is only a guess. Newton's method corrects it on residuals
+in twice the working precision, proves on the way that it stabilises, and measures what error is left.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import EPSILON, Array
 from .._errors import ModelError, UnstableError
 from .._native import core
+from .lyapunov import entrywise
+from .refinement import TARGET, Refined, largest_share, refine, rounded_sum
 from .resolvent import Resolvent
+from .twofold import Twofold
 
 _MAX_NEWTON_STEPS = 100
-# Newton's method converges quadratically: after a step this small, the error is at round-off.
+# After a step this small the loop no longer changes, and its factorisation serves for all further corrections.
 _LAST_STEP = 1e-7
 
 
@@ -32,49 +42,74 @@ class Riccati:
     signs: Array
     C: Array
 
-    def solve(self, start: Array | None = None) -> Array | None:
-        """Return the solution to working accuracy, or None if there is none. `start` is one more guess."""
+    def solve(self, start: Callable[[], Array] | None = None) -> Refined | None:
+        """Return the solution and its error, relative to √(Xᵢᵢ Xⱼⱼ), or None if none is found.
+
+        If a sign is negative, `start` gives the last guess: the solution without those columns of B.
+        """
         with np.errstate(over="ignore", invalid="ignore"):
-            for guess in self._guesses(start):
-                if guess is not None and (solution := self._newton(guess)) is not None:
+            for make in (self.estimate, self._by_schur, start or self._overweighted):
+                if (guess := make()) is not None and (solution := self._newton(guess)) is not None:
                     return solution
         return None
 
-    def estimate(self, rescaled: bool = False, inflation: float = 0.0, shift: float = 0.0) -> Array | None:
-        """Solve by the Hamiltonian's Schur form, unchecked. That loses digits to stiffness and Q."""
-        return core.riccati_estimate(self.A, self.B, self.signs, self.C, rescaled, inflation, shift)
+    def estimate(self) -> Array | None:
+        """Return a semidefinite solution, unchecked. It loses digits to stiffness and to Q."""
+        return core.riccati_estimate(self.A, self.B, self.signs, self.C)
 
-    def _guesses(self, start: Array | None) -> Iterator[Array | None]:
-        yield self.estimate()
-        yield self.estimate(rescaled=True)
-        yield start
-        if (self.signs > 0).all():
-            # With G ⪰ 0, Newton's method converges from any stabilising guess, however poor.
-            yield np.zeros_like(self.A)
-            for rescaled in (False, True):
-                yield self.estimate(rescaled, inflation=1.0)
-                yield self.estimate(rescaled, inflation=1e-6)
-                yield self.estimate(rescaled, shift=1e-6)
+    def _by_schur(self) -> Array | None:
+        """Doubling can settle on a gain that does not stabilise, if cheap control meets a very fast actuator."""
+        scale = core.balance_system(self.A, self.B, self.C, False)
+        return core.riccati_by_schur(self.A, self.B, self.signs, self.C, scale)
 
-    def _newton(self, X: Array) -> Array | None:
-        A, B, C = self.A, self.B, self.C
+    def _overweighted(self) -> Array | None:
+        """Solve with a heavy weight on every state, for an optimum whose damping is lost in the round-off of A.
+
+        With G ⪰ 0, Newton's method converges from any stabilising guess, however poor.
+        """
+        scale = core.balance_system(self.A, self.B, self.C, False)
+        rate = np.abs(self.A * (scale / scale[:, None])).max() or 1.0
+        weight = max(np.abs(self.C * scale).max(), rate / (np.abs(self.B / scale[:, None]).max() or np.inf))
+        return core.riccati_estimate(self.A, self.B, self.signs, np.vstack([self.C, np.diag(weight / scale)]))
+
+    def _newton(self, guess: Array) -> Refined | None:
+        A, B, C, X = self.A, self.B, self.C, Twofold(guess)
+        signed = B * self.signs
         for _ in range(_MAX_NEWTON_STEPS):
-            gain = core.accurate_product(B.T, X)
-            signed = self.signs[:, None] * gain
-            if (loop := hurwitz_loop(A - B @ signed, B, C)) is None:
+            if (loop := hurwitz_loop(A - signed @ rounded_sum((B.T, X)), B, C)) is None:
                 return None
-            residual = core.accurate_product(np.hstack([X, A.T, gain.T, C.T]), np.vstack([A, X, -signed, C]))
-            step = loop.solve_dual((residual + residual.T) / 2)
+            step = self._correction(loop, X)
+            if not np.isfinite(step).all():
+                return None
             X = X + step
-            if not np.isfinite(X).all():
-                return None
             # The step must be small beside X, and beside each decay rate: towards a solution that leaves a
             # mode undamped, the method converges linearly.
-            shifts = ((loop.left_basis @ B) * (self.signs[:, None] * (B.T @ step) @ loop.right_basis).T).sum(
-                axis=1
-            )
+            shifts = ((loop.left_basis @ signed) * (B.T @ step @ loop.right_basis).T).sum(axis=1)
             weights = np.outer(loop.scale, loop.scale)
-            small = np.abs(step * weights).max() <= _LAST_STEP * np.abs(X * weights).max()
+            small = np.abs(step * weights).max() <= _LAST_STEP * np.abs(X.high * weights).max()
             if (small or not C.any()) and (np.abs(shifts.real) <= 100 * _LAST_STEP * -loop.poles.real).all():
-                return X
+                if (error := self._measure(loop, step, X)) <= TARGET:
+                    return Refined(X, error, step)
+                return refine(X, partial(self._correction, loop), partial(self._measure, loop))
         return None
+
+    def _correction(self, loop: Resolvent, X: Twofold) -> Array:
+        """Solve the Lyapunov equation of the loop for the residual at X."""
+        A, B, C = self.A, self.B, self.C
+        high = rounded_sum((B.T, X))
+        gain = Twofold(high, rounded_sum((B.T, X), (-np.eye(len(high)), high)))
+        residual = rounded_sum((X, A), (A.T, X), (gain.T, gain.scaled(-self.signs[:, None])), (C.T, C))
+        V = loop.right_basis
+        return loop.from_modal(loop.form.lyapunov(V.conj().T @ (residual + residual.T) @ V / 2, True), True)
+
+    def _measure(self, loop: Resolvent, step: Array, X: Twofold) -> float:
+        """Return the relative size of a step, in X and in the gain Bᵀ X, whose terms can cancel."""
+        scale = loop.scale
+        change, gain, terms = (
+            np.abs(product * scale).max(axis=1)
+            for product in (self.B.T @ step, self.B.T @ X.high, np.abs(self.B.T) @ np.abs(X.high))
+        )
+        weights = np.outer(scale, scale)
+        return max(
+            entrywise(step * weights, X.scaled(weights)), largest_share(change, gain + EPSILON * terms.max())
+        )

@@ -1,23 +1,29 @@
 """The controllers that Riccati equations give: LQG, and the classical risk-sensitive one."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from .. import _checks
-from .._checks import Array
+from .._checks import EPSILON, Array
 from .._display import Rows, Tabular
-from .._errors import InadmissibleError, ModelError
-from .._linalg.riccati import Riccati, hurwitz_loop
+from .._errors import InadmissibleError
+from .._linalg.lyapunov import warn_if_inaccurate
+from .._linalg.refinement import TARGET, largest_share, refine, rounded_sum
+from .._linalg.twofold import Twofold
 from .._models.controller import Controller
 from .._models.plant import Plant
 from .._models.problem import Problem
-from .._resources import require_memory, serial_blas
-from .diagnosis import unstabilisable
+from .._native import core
+from .._resources import serial_blas
+from .regulator import Regulator
+
+_MOST_SECANTS = 10
+_CAUSE = "a mode can hardly be reached or seen, or the basis of the state is far from orthogonal"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,8 +50,18 @@ class Gains(NamedTuple):
     c: Array
 
 
+class Central(NamedTuple):
+    """The central H∞ controller, which exists if the coupling θ ρ(Y X) is below one, and its relative error."""
+
+    gains: Gains | None
+    coupling: float
+    error: float = math.nan
+
+
 def kalman(plant: Plant) -> Kalman:
     """Solve A Y + Y Aᵀ + B Bᵀ = L D Dᵀ Lᵀ, with the gain L = (Y Cᵀ + B Dᵀ)(D Dᵀ)⁻¹.
+
+    Each Yᵢⱼ is within 1e-8 √(Yᵢᵢ Yⱼⱼ), or an `AccuracyWarning` says what was reached.
 
     Raises:
         UnstableError: If a mode that does not decay is hidden from the measurement.
@@ -57,13 +73,16 @@ def kalman(plant: Plant) -> Kalman:
     """
     estimator = _estimator(_checks.instance("plant", plant, Plant))
     with serial_blas(len(plant.A)):
-        return Kalman(estimator.gain(estimator.solution).T, estimator.solution)
+        Y, error, _ = estimator.solution
+    warn_if_inaccurate("the Kalman filter", error, _CAUSE)
+    return Kalman(estimator.gain(Y).T, Y.high)
 
 
 def lqg(problem: Problem) -> Controller:
     """Return the controller that minimises E[VᵀV]. Its state is the Kalman estimate of X.
 
-    The cross terms SᵀK and BDᵀ are taken into account.
+    The cross terms SᵀK and BDᵀ are taken into account. The gains are accurate to 1e-8, or an `AccuracyWarning`
+    says what was reached.
 
     Raises:
         UnstableError: If no optimal controller stabilises the plant. It names the mode and the cause.
@@ -73,9 +92,7 @@ def lqg(problem: Problem) -> Controller:
         >>> qef.lqg(problem).order
         2
     """
-    synthesis = Synthesis(_checks.instance("problem", problem, Problem))
-    with serial_blas(len(problem.plant.A)):
-        return Controller(*synthesis.lqg())
+    return leqg(problem, 0.0)
 
 
 def leqg(problem: Problem, theta: float) -> Controller:
@@ -94,8 +111,10 @@ def leqg(problem: Problem, theta: float) -> Controller:
     synthesis = Synthesis(_checks.instance("problem", problem, Problem))
     theta = _checks.number("theta", theta, 0)
     with serial_blas(len(problem.plant.A)):
-        gains = synthesis.leqg(theta)
+        gains, _, error = synthesis.central(theta)
         if gains is None:
+            # If LQG does not exist either, that names the cause.
+            synthesis.lqg()
             limit = synthesis.leqg_limit(theta, 1e-4)
             raise InadmissibleError(
                 f"theta={theta:.8g} is too large for a classical risk-sensitive controller, which exists "
@@ -103,125 +122,124 @@ def leqg(problem: Problem, theta: float) -> Controller:
                 "feasible beyond.",
                 limit,
             )
+    cause = f"theta is very near its limit, or {_CAUSE}" if theta else _CAUSE
+    warn_if_inaccurate("the controller's gains", error, cause)
     return Controller(*gains)
 
 
-class _Regulator:
-    """Minimise |S x + K u|² for dx = (A x + E u) dt + B dw. The estimator is its transpose.
-
-    u = `basis` v, where K `basis` has orthonormal columns and leaves out the inputs that do nothing.
-    """
-
-    def __init__(self, A: Array, E: Array, S: Array, K: Array, dual: bool) -> None:
-        require_memory(600.0 * len(A) ** 2, f"A Riccati equation of order {len(A)}")
-        self.basis, orthonormal = _effective_inputs(E, K)
-        self.A, self.E, self.cross, self.dual = A, E @ self.basis, orthonormal.T @ S, dual
-        self.S = S - orthonormal @ self.cross
-        # What K can cancel, it cancels exactly: round-off must not pass for a cost.
-        self.S[:, np.abs(self.S).max(axis=0) <= 1e-14 * np.abs(S).max(axis=0)] = 0.0
-        self.drift = A - self.E @ self.cross
-
-    def equation(self, disturbance: Array | None = None) -> Riccati:
-        B = self.E if disturbance is None else np.concatenate([self.E, disturbance], axis=1)
-        if B.shape[1] == 0:
-            B = np.zeros((len(B), 1))
-        signs = np.ones(B.shape[1])
-        if disturbance is not None:
-            signs[self.E.shape[1] :] = -1
-        return Riccati(self.drift, B, signs, self.S)
-
-    @cached_property
-    def solution(self) -> Array:
-        if (X := self.equation().solve()) is None:
-            raise unstabilisable(self.A, self.E, self.drift, self.S, self.dual)
-        return X
-
-    def gain(self, X: Array) -> Array:
-        """Return the matrix of u = −gain x."""
-        return self.basis @ (self.E.T @ X + self.cross)
-
-    def is_semidefinite(self, X: Array) -> bool:
-        """Return whether X ⪰ 0, for the stabilising solution of an equation with a disturbance."""
-        if lapack.dpotrf(X)[1] == 0:
-            return True
-        # Where X vanishes it holds round-off of either sign, and no tolerance for that suits all units. But
-        # X ⪰ 0 exactly if its gain stabilises the plant without the help of the disturbance.
-        return hurwitz_loop(self.drift - self.E @ (self.E.T @ X), self.E, self.S) is not None
-
-
 class Synthesis:
-    """The two Riccati equations of a problem."""
+    """The two Riccati equations of a problem. A quick guess solves large ones side by side, given two `threads`."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, plant = problem, problem.plant
-        self.regulator = _Regulator(plant.A, plant.E, problem.S, problem.K, dual=False)
+    def __init__(self, problem: Problem, threads: int = 1) -> None:
+        self.problem, self.threads, plant = problem, threads, problem.plant
+        self.regulator = Regulator(plant.A, plant.E, problem.S, problem.K, dual=False)
         self.estimator = _estimator(plant)
 
+    def reweighted(self, factor: float) -> "Synthesis":
+        """Return the synthesis for K times `factor`. It shares the estimator, which is solved only once."""
+        other = Synthesis(Problem(self.problem.plant, self.problem.S, factor * self.problem.K), self.threads)
+        other.estimator = self.estimator
+        return other
+
     def lqg(self) -> Gains:
-        return self._assemble(0.0, self.regulator.solution, self.estimator.solution)
+        """Return the LQG controller."""
+        gains = self.central(0.0).gains
+        assert gains is not None
+        return gains
 
     def leqg(self, theta: float, quick: bool = False) -> Gains | None:
         """Return the central H∞ controller if it exists. If `quick`, only a guess at it, to be tried."""
-        if theta == 0 and not quick:
-            return self.lqg()
-        root = math.sqrt(theta)
-        solutions = []
-        for side, disturbance in ((self.regulator, self.problem.plant.B), (self.estimator, self.problem.S.T)):
-            equation = side.equation(root * disturbance)
-            X = equation.estimate() if quick else equation.solve(side.solution)
-            if X is None or not side.is_semidefinite(X):
-                return None
-            solutions.append(X)
-        X, Y = solutions
-        with np.errstate(over="ignore", invalid="ignore"):
-            coupling = theta * (Y @ X)
-        if not np.isfinite(coupling).all():
-            return None
-        real_parts, *_ = lapack.dgeev(coupling, compute_vl=0, compute_vr=0)
-        return self._assemble(theta, X, Y) if real_parts.max() < 1 else None
+        return (self._guess(theta) if quick else self.central(theta)).gains
 
     def leqg_limit(self, high: float, rtol: float, quick: bool = False) -> float:
         """Return the largest θ below `high` at which the central controller is found."""
-        factor, low = 2.0, high / 2
-        while low > 1e-290 and self.leqg(low, quick) is None:
-            factor = min(factor**2, 1e16)
-            high, low = low, low / factor
-        while low > 1e-290 and high > low * (1 + rtol):
-            middle = math.sqrt(low) * math.sqrt(high)
-            low, high = (low, middle) if self.leqg(middle, quick) is None else (middle, high)
-        return low
+        low, above = _bracket_limit(lambda theta: self._guess(theta).coupling, high, rtol)
+        if quick or (self.leqg(low) and (above == high or not self.leqg(above))):
+            return low
+        # The guesses have misled, as they do for a line of very high Q.
+        return _bracket_limit(lambda theta: self.central(theta).coupling, high, rtol)[0]
 
-    def _assemble(self, theta: float, X: Array, Y: Array) -> Gains:
-        plant = self.problem.plant
-        b, c = self.estimator.gain(Y).T, -self.regulator.gain(X)
-        if self.regulator.basis.shape[1] < len(c) and np.array_equal(self.problem.S, -self.problem.K):
-            # A filter estimates all of X, whatever its weight leaves out.
-            c = c if plant.E.any() else np.eye(len(c))
-        A, C = plant.A, plant.C
+    def central(self, theta: float) -> Central:
+        """Return the central controller to full accuracy. At θ = 0, raise if there is none."""
+        plant, root = self.problem.plant, math.sqrt(theta)
+        if (X := self.regulator.game(root * plant.B) if theta else self.regulator.solution) is None:
+            return Central(None, math.inf)
+        if (Y := self.estimator.game(root * self.problem.S.T) if theta else self.estimator.solution) is None:
+            return Central(None, math.inf)
+        b, c = self.estimator.gain(Y.solution).T, -self.regulator.gain(X.solution)
+        # A correction below the target overstates the error that it leaves, which is that of rounding the data.
+        error = sum(side.error if side.error > TARGET else 8 * EPSILON for side in (X, Y))
+        A, C, coupling = plant.A, plant.C, 0.0
         if theta:
-            *_, b, _ = lapack.dgesv(np.eye(len(A)) - theta * Y @ X, b) if b.size else (b, 0)
-            worst = theta * plant.B.T @ X
-            A, C = A + plant.B @ worst, C + plant.D @ worst
-        return Gains(A + plant.E @ c - b @ C, b, c)
+            coupling, b, lost = _coupled_gain(theta, X.solution, Y.solution, b)
+            if not coupling < 1:
+                return Central(None, coupling)
+            worst = theta * rounded_sum((plant.B.T, X.solution))
+            A, C, error = A + plant.B @ worst, C + plant.D @ worst, error / (1 - coupling) + lost
+        return Central(self._completed(A + plant.E @ c - b @ C, b, c), coupling, error)
+
+    def _guess(self, theta: float) -> Central:
+        coupling, a, b, c = self.regulator.native.guess_central(self.estimator.native, theta, self.threads)
+        return Central(self._completed(a, b, c) if coupling < 1 else None, coupling)
+
+    def _completed(self, a: Array, b: Array, c: Array) -> Gains:
+        """Let a filter estimate all of X, whatever its weight leaves out."""
+        problem = self.problem
+        partial = self.regulator.native.rank < len(c) and not problem.plant.E.any()
+        return Gains(a, b, np.eye(len(c)) if partial and np.array_equal(problem.S, -problem.K) else c)
 
 
-def _estimator(plant: Plant) -> _Regulator:
-    return _Regulator(plant.A.T, plant.C.T, plant.B.T, plant.D.T, dual=True)
+def _estimator(plant: Plant) -> Regulator:
+    return Regulator(plant.A.T, plant.C.T, plant.B.T, plant.D.T, dual=True)
 
 
-def _effective_inputs(E: Array, K: Array) -> tuple[Array, Array]:
-    """Return T and K T, which has orthonormal columns. Raise if an input outside T acts and costs nothing."""
-    if K.shape[1] == 0:
-        return np.zeros((0, 0)), K
-    norms = np.sqrt((K * K).sum(axis=0))
-    norms[norms == 0] = 1.0
-    left, values, right, _ = lapack.dgesvd(K / norms, full_matrices=K.shape[1] > len(K))
-    rank = int(np.count_nonzero(values > 1e-10))
-    directions = right.T / norms[:, None]
-    idle = directions[:, rank:]
-    if rank < len(norms) and (np.abs(E @ idle) > 1e-8 * (np.abs(E) @ np.abs(idle))).any():
-        raise ModelError(
-            "K leaves a combination of actuators free of cost, so the optimal gain is infinite. "
-            "Give K full column rank: use a positive definite control_weight."
-        )
-    return directions[:, :rank] / values[:rank], left[:, :rank]
+def _coupled_gain(theta: float, X: Twofold, Y: Twofold, b: Array) -> tuple[float, Array, float]:
+    """Return θ ρ(Y X) and, if that is below one, (I − θ Y X)⁻¹ b and the relative error of that solve."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        loop = theta * rounded_sum((Y, X))
+    if not np.isfinite(loop).all():
+        return math.inf, b, 0.0
+    scale = core.balance(loop)[:, None]
+    loop = loop * (scale.T / scale)
+    coupling = float(lapack.dgeev(loop, compute_vl=0, compute_vr=0)[0].max())
+    if not (coupling < 1 and b.size):
+        return coupling, b, 0.0
+    identity = np.eye(len(b))
+    lu, pivots, _ = lapack.dgetrf(identity - loop)
+
+    def solve(right: Array) -> Array:
+        return scale * lapack.dgetrs(lu, pivots, right / scale)[0]
+
+    found = refine(
+        solve(b),
+        lambda gain: solve(rounded_sum((identity, b), (-identity, gain), (Y, X @ gain * theta))),
+        lambda change, gain: largest_share(change / scale, np.abs(gain.high / scale).max(axis=0)),
+    )
+    return coupling, found.solution.high, found.error
+
+
+def _bracket_limit(coupling: Callable[[float], float], high: float, rtol: float) -> tuple[float, float]:
+    """Return the ends of a narrow interval below `high` in which the rising `coupling` of θ reaches one.
+
+    It starts as a multiple of θ and rises to a pole, so that its inverse is nearly linear in 1/θ, and a few
+    secants find the limit. Where it jumps to infinity instead, because an equation has no solution, only
+    bisection does.
+    """
+    low, stride, theta = 0.0, 2.0, high / (1 + 0.9 * rtol)
+    inverses = [(0.0, 0.0)]
+    while True:
+        value = coupling(theta)
+        low, high = (theta, high) if value < 1 else (low, theta)
+        if high <= low * (1 + rtol) or high < 1e-290:
+            return low or high, high
+        if 0 < value < math.inf:
+            inverses.append((1 / theta, 1 / value))
+        theta = 0.0
+        if 1 < len(inverses) <= _MOST_SECANTS:
+            (u0, v0), (u1, v1) = inverses[-2:]
+            if v0 != v1 and (inverse := u1 + (1 - v1) * (u1 - u0) / (v1 - v0)) > 0:
+                # Aim just beside the root, on the side where the interval is still wide.
+                theta = (1 + (0.4 if high * low * inverse**2 > 1 else -0.4) * rtol) / inverse
+        if not low < theta < high / (1 + rtol / 10) or value == math.inf:
+            theta = math.sqrt(low) * math.sqrt(high) if low else high / stride
+            stride = min(stride**2, 1e16)
