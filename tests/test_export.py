@@ -11,6 +11,7 @@ import scipy.integrate
 import scipy.linalg
 import scipy.signal
 
+import exact_loops as exact
 import qefcontrol as qef
 from problems import CASES, case_controller, case_problem, random_problem, relative
 
@@ -54,8 +55,8 @@ def test_simulation_in_python_control_reproduces_the_variance():
     noise = np.random.default_rng(1).normal(size=(m, steps)) / np.sqrt(dt)
     outputs = control.forced_response(loop.sample(dt), U=noise).outputs
     predicted = CASES["cold_oscillator"]["lqg"]["cost"]
-    assert control.norm(loop, 2) ** 2 / 2 == pytest.approx(predicted, rel=1e-9)
-    assert np.mean(np.sum(outputs**2, axis=0)) / 2 == pytest.approx(predicted, rel=0.06)
+    assert control.norm(loop, 2) ** 2 / 2 == pytest.approx(predicted, rel=1e-9, abs=0)
+    assert np.mean(np.sum(outputs**2, axis=0)) / 2 == pytest.approx(predicted, rel=0.06, abs=0)
 
 
 def test_exports_are_independent_copies_with_the_right_time_base():
@@ -126,7 +127,9 @@ def test_sections_reproduce_the_state_space_response(name, method):
 
 def test_sections_of_delays_and_gains():
     delay = qef.DigitalController(np.eye(3, k=-1), [2, 0, 0], [0, 0, 1], 0, 1.0)
-    assert scipy.signal.sosfilt(delay.to_sos()[0, 0], np.eye(6)[0]) == pytest.approx([0, 0, 0, 2, 0, 0])
+    assert scipy.signal.sosfilt(delay.to_sos()[0, 0], np.eye(6)[0]) == pytest.approx(
+        [0, 0, 0, 2, 0, 0], abs=1e-15
+    )
     gain = qef.DigitalController(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), 3, 1.0)
     assert gain.to_sos().tolist() == [[[[3, 0, 0, 1, 0, 0]]]]
     nothing = qef.Controller(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)))
@@ -138,6 +141,53 @@ def test_sections_warn_when_they_cannot_be_used():
         resonators(1, 1e7).discretize(1e-11).to_sos()
     with pytest.warns(UserWarning, match="unstable by itself"):
         qef.Controller(0.1, [[1, 1]], 1).discretize(0.1).to_sos()
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("zeros", "poles", "count"),
+    [
+        ([1, 1], [0, 0, 2e6], 2),
+        ([1, 1, 1], [0, 0, 0, 2e6], 4),
+        ([1, 10], [1e-3, 2e-3, 2e6], 2),
+        ([], [1, 1], 2),
+    ],
+)
+def test_sections_of_a_slow_servo_at_125_megahertz(zeros, poles, count, method):
+    """An integrator's peak must not hide an error at the corners, which are here in hertz."""
+    zeros, poles, angle = -2 * np.pi * np.array(zeros), -2 * np.pi * np.array(poles), 0.2 * np.pi * 8e-9
+    controller = qef.Controller.from_scipy(scipy.signal.lti(np.atleast_1d(np.poly(zeros)), np.poly(poles)))
+    rows, delay = controller.discretize(8e-9, method=method).to_sos()[0, 0], exact.mp.expj(-angle)
+    found = np.prod(
+        [np.polyval(row[2::-1], delay) / np.polyval(row[:2:-1], delay) for row in exact.exact(rows)]
+    )
+    expected = np.prod(0.2j * np.pi - zeros) / np.prod(0.2j * np.pi - poles)
+    assert complex(found) == pytest.approx(expected, rel=1e-5, abs=0)
+    assert len(rows) == count
+
+
+def test_slow_complex_zeros_warn_but_a_high_pass_does_not():
+    slow = scipy.signal.lti([-6 + 6j, -6 - 6j], [0, 0, -1e7], 1e7)
+    with pytest.warns(qef.AccuracyWarning, match="so narrow or slow"):
+        qef.Controller.from_scipy(slow).discretize(8e-9).to_sos()
+    zeros, poles, _ = scipy.signal.butter(4, 1, "high", analog=True, output="zpk")
+    digital = qef.Controller.from_scipy(scipy.signal.lti(zeros, [*poles, -30], 30)).discretize(1e-3)
+    found = scipy.signal.sosfreqz(digital.to_sos()[0, 0], [1e-3])[1]
+    np.testing.assert_allclose(found, exact.response(digital, 1e-3)[0], rtol=1e-8)
+
+
+def test_the_hold_is_right_in_every_entry():
+    a = np.array([[-1e-9, 1, 0, 0], [-1, -1e-9, 0, 0], [1e9, 0, -1e9, 0], [0, 0, 1e-20, 0]])
+    digital = qef.Controller(a, [0, 1, 0, 0], [0, 0, 0, 1]).discretize(0.5)
+    augmented = np.pad(np.column_stack([a, [0, 1, 0, 0]]), ((0, 1), (0, 0)))
+    expected = exact.expm(exact.exact(augmented) / 2).astype(float)[:4]
+    np.testing.assert_allclose(np.hstack([digital.a, digital.b]), expected, rtol=1e-15, atol=1e-28)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_period_too_short_for_double_precision_warns(method):
+    with pytest.warns(qef.AccuracyWarning, match="too near the unit circle"):
+        resonators(1, 1e10).discretize(1e-11, method=method)
 
 
 def integrated_radius(plant, digital, delay, sampling):
@@ -169,13 +219,15 @@ def test_sampled_loop_against_integration(method, sampling, delay):
     plant = random_problem(3, n=4, m=6, r=3, d=2).plant
     digital = random_controller(4, 3, 3, 2).discretize(0.4, method=method)
     expected = integrated_radius(plant, digital, delay, sampling)
-    assert digital.loop_radius(plant, delay=delay, sampling=sampling) == pytest.approx(expected, rel=1e-9)
+    assert digital.loop_radius(plant, delay=delay, sampling=sampling) == pytest.approx(
+        expected, rel=1e-9, abs=0
+    )
 
 
 def test_fast_sampling_recovers_the_design_and_lag_destroys_it():
     decay = np.linalg.eigvals(PROBLEM.close(CONTROLLER).A).real.max()
     assert np.log(CONTROLLER.discretize(1e-5).loop_radius(PROBLEM.plant)) / 1e-5 == pytest.approx(
-        decay, rel=1e-3
+        decay, rel=1e-3, abs=0
     )
     digital = CONTROLLER.discretize(0.02)
     assert digital.stabilizes(PROBLEM.plant)
@@ -195,7 +247,7 @@ def test_sampled_loop_does_not_depend_on_units():
     controller = qef.Controller(rate * CONTROLLER.a, np.sqrt(rate) * CONTROLLER.b, CONTROLLER.c)
     expected = CONTROLLER.discretize(0.02).loop_radius(plant, delay=2)
     assert controller.discretize(0.02 / rate).loop_radius(scaled, delay=2) == pytest.approx(
-        expected, rel=1e-12
+        expected, rel=1e-12, abs=0
     )
 
 

@@ -16,6 +16,9 @@ from .._models.sampled_loop import SampledLoop
 from .._models.system import System
 from .._resources import serial_blas
 
+# Targets for a covariance: enough for its entries, and all that can be had for combinations that cancel.
+USUAL, FINEST = 1e-13, 1e-26
+
 
 def checked_feedback(problem: Problem, controller: object, delay: int) -> Controller | SampledLoop:
     """Return the sampled loop of a digital controller, or a continuous controller, of order 0 for None."""
@@ -43,7 +46,7 @@ def command_matrix(problem: Problem, feedback: Controller | SampledLoop) -> Arra
     return np.hstack([np.zeros(problem.plant.E.T.shape), feedback.c])
 
 
-def loop_covariance(loop: System | SampledLoop, target: float = 1e-13) -> Refined:
+def loop_covariance(loop: System | SampledLoop, target: float = USUAL) -> Refined:
     """Return the stationary covariance of the closed loop's state. It is for the caller to warn of its error.
 
     That of a continuous loop is refined until a correction is below `target`.

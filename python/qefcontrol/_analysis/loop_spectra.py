@@ -11,7 +11,7 @@ from .. import _checks
 from .._checks import Array, ComplexArray
 from .._display import Rows, Tabular
 from .._errors import ModelError, warn_accuracy
-from .._linalg.discrete import twofold_root
+from .._linalg.discrete import covariance_root
 from .._linalg.shifted import Complex, solutions, turn
 from .._linalg.twofold import Twofold
 from .._models.controller import Controller
@@ -36,7 +36,8 @@ class LoopSpectra(Tabular):
         record: Of dZ/dt, the signal inside the loop, (F, r, r).
         command: Of U, (F, d, d).
         state: Of the plant's variables X, (F, n, n).
-        signal: Of C X, (F, r, r): what a detector outside the loop would see above its own noise.
+        signal: Of C X, (F, r, r): the record without the detector's noise, as seen from outside the loop.
+            If a cavity is read, it includes the vacuum inside, which the record's own noise cancels.
         floor: D Dᵀ, the record's white noise, (r, r). Feedback can squash `record` below it.
         period: That of a digital controller, or None. The densities are then those of the samples: they repeat
             after 2π/period, and the integral runs over |λ| < π/period.
@@ -144,6 +145,6 @@ def _sampled(loop: SampledLoop, points: Array) -> _Equations:
     # The shifts are z for the states, z^delay for the command, and 1 for the signal.
     real, imaginary = turn(Twofold(points[:, None]) * loop.dt * np.array([1.0, loop.delay, 0.0]))
     columns = np.repeat([0, 1, 2], [cut, d, r])
-    root = twofold_root(loop.noise * loop.dt)
+    root = covariance_root(loop.noise * loop.dt)
     B = Twofold.block([[root], [np.zeros((len(M) - len(root), root.high.shape[1]))]])
     return _Equations(((real + 1.0)[:, columns], imaginary[:, columns]), M, B)

@@ -23,7 +23,7 @@ from .._models.problem import Problem
 from .._models.sampled_loop import SampledLoop
 from .._models.sampling import held_step
 from .._resources import require_memory, serial_blas
-from .feedback import checked_feedback, command_matrix, loop_covariance
+from .feedback import FINEST, checked_feedback, command_matrix, loop_covariance
 
 _FINEST_DIVISION = 1000
 # The relative mismatch of two times that is put down to the rounding of decimal fractions.
@@ -108,13 +108,13 @@ def simulate(
         # The state of a step is the loop's, then any sums that it needs, and last the record.
         start, size = np.zeros((paths, len(cycle[0].F))), K.shape[1]
         if initial is None:
-            root = covariance_root(_stationary(problem, feedback))
+            root = covariance_root(_stationary(problem, feedback)).high
             start[:, :size] = rng.standard_normal((paths, root.shape[1])) @ root.T
             # One cycle before time 0 gives the record its first entry.
             start = next(sample_paths(cycle, start, len(cycle), rng))[-1]
         else:
             start[:, :n] = _checked_initial(initial, paths, n)
-        times = dt * np.arange(math.floor(length) + 1)
+        times = dt * np.arange(math.floor(length) + 1, dtype=np.float64)
         state, record, command = (np.empty((paths, len(times), k)) for k in (n, r, d))
         done = 0
         for piece in itertools.chain([start[None]], sample_paths(cycle, start, len(times) - 1, rng)):
@@ -143,13 +143,14 @@ def _checked_initial(initial: ArrayLike, paths: int, n: int) -> Array:
     return values
 
 
-def _stationary(problem: Problem, feedback: Controller | SampledLoop) -> Array:
+def _stationary(problem: Problem, feedback: Controller | SampledLoop) -> Twofold:
+    loop = feedback if isinstance(feedback, SampledLoop) else problem.close(feedback)
     try:
-        found = loop_covariance(feedback if isinstance(feedback, SampledLoop) else problem.close(feedback))
+        found = loop_covariance(loop, FINEST)
     except UnstableError as error:
         raise UnstableError(f"{error} To simulate it as it is, give a start with initial=.") from None
     warn_if_inaccurate("the covariance of the start", found.error)
-    return found.solution.high
+    return found.solution
 
 
 def _continuous_step(plant: Plant, controller: Controller, dt: float) -> Step:
@@ -175,8 +176,8 @@ def _sampled_cycle(loop: SampledLoop, dt: float) -> list[Step]:
         )
     p, q = ratio.as_integer_ratio()
     flow, tick = _flow_and_tick(loop, p, q)
-    flows = functools.cache(flow.repeated)
-    periods = functools.cache(flows(q).then(tick).repeated)
+    flows = flow.repetitions()
+    periods = flows(q).then(tick).repetitions()
 
     @functools.cache
     def step(before: int, ticks: int, after: int) -> Step:

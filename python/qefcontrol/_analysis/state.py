@@ -20,7 +20,7 @@ from .._models.realizability import mode_indices
 from .._models.sampled_loop import SampledLoop
 from .._models.system import System
 from .._resources import serial_blas
-from .feedback import checked_feedback, command_matrix, loop_covariance
+from .feedback import FINEST, USUAL, checked_feedback, command_matrix, loop_covariance
 
 _SHOWN_MODES = 12
 
@@ -111,7 +111,7 @@ def loop_state(
     q, p = mode_indices(plant.ccr)
     Z = _own_impedances(plant, q, p) if impedance is None else _checked_impedances(impedance, len(q))
     # The commands and the purity can cancel far more than the entries of Σ. Then it is refined as far as it goes.
-    for target in (1e-13, 1e-26):
+    for target in (USUAL, FINEST):
         found = loop_covariance(loop, target)
         with serial_blas(n):
             (commands, command_error), (purity, purity_error) = _commands(found, K), _purity(found, plant.ccr)

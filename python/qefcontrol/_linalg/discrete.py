@@ -4,7 +4,9 @@ All of it works by doubling the time, in twofold precision. That needs only sums
 Schur form do not mind stiffness, repeated poles or the units of the states.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,8 @@ _REACH, _TERMS = 5, 14
 # A power of F that is this small has forgotten the start: it enters the covariance squared.
 _FORGOTTEN = 1e-20
 _MOST_DOUBLINGS = 96
+# A variance this far below that of its variables is the round-off of twofold precision.
+_LEAST_PIVOT = 1e-26
 
 
 class Step(NamedTuple):
@@ -31,11 +35,14 @@ class Step(NamedTuple):
     def then(self, later: "Step") -> "Step":
         return Step(later.F @ self.F, later.F @ self.Q @ later.F.T + later.Q)
 
-    def repeated(self, count: int) -> "Step":
-        if count == 1:
-            return self
-        half = self.repeated(count // 2)
-        return half.then(half).then(self) if count % 2 else half.then(half)
+    def repetitions(self) -> Callable[[int], "Step"]:
+        """Return the function that gives this step taken so many times, and keeps what it has found."""
+
+        @functools.cache
+        def repeated(count: int) -> Step:
+            return self if count == 1 else repeated(count // 2).then(repeated(count - count // 2))
+
+        return repeated
 
     def in_units(self, scale: Array) -> "Step":
         """Return the step of z/scale, for powers of two."""
@@ -119,22 +126,22 @@ def stationary(step: Step) -> Refined:
     return Refined(X.scaled(units), entrywise(error, X), error * units)
 
 
-def covariance_root(Q: Array) -> Array:
-    """Return R with R Rᵀ = Q, to round-off on the scale of each variable, and no more columns than its rank."""
-    spread = np.sqrt(np.maximum(np.diagonal(Q), 0.0))
-    unit = np.where(spread > 0, spread, 1.0)
-    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(Q / unit / unit[:, None], lower=1)
-    return spread[:, None] * np.tril(factor)[np.argsort(order), :rank]
+def covariance_root(Q: Twofold) -> Twofold:
+    """Return R with R Rᵀ = Q, and no more columns than its rank.
 
-
-def twofold_root(Q: Twofold) -> Twofold:
-    """Return the same in twofold precision, which keeps a quiet combination of loud variables."""
-    start, columns = np.diagonal(Q.high), [Twofold(np.zeros((len(Q), 0)))]
-    for _ in range(len(Q)):
-        left = np.diagonal(Q.high) / np.where(start > 0, start, np.inf)
-        if left[pivot := int(np.argmax(left))] < 1e-28:
-            break
-        column = Q[:, [pivot]]
-        columns.append(column / math.sqrt(Q.high[pivot, pivot]))
-        Q = Q - column * (column.T / Q[pivot, pivot])
-    return Twofold.block([columns])
+    A root in double precision would add noise of 1e-8 of each variable's own, which drowns a quiet combination of
+    loud variables. So Cholesky's method takes only the pivots within six decades, and starts again on the rest.
+    """
+    unit = np.ldexp(1.0, np.frexp(np.diagonal(Q.high))[1] // 2)
+    Q, columns = Q.scaled(1 / unit).scaled(1 / unit[:, None]), [Twofold(np.zeros((len(Q), 0)))]
+    while (largest := np.diagonal(Q.high).max()) > _LEAST_PIVOT:
+        factor, order, rank, _ = scipy.linalg.lapack.dpstrf(Q.high, tol=1e-6 * largest, lower=1)
+        pivots, identity = order[:rank] - 1, np.eye(rank)
+        W = scipy.linalg.solve_triangular(factor[:rank, :rank], identity, lower=True)
+        root = Q[:, pivots] @ W.T
+        # W Q Wᵀ = I + δ on the pivots, and two terms give (I + δ)^−½.
+        delta = W @ root[pivots] - identity
+        columns.append(root := root + root @ (delta.scaled(-0.5) + 3 / 8 * delta.high @ delta.high))
+        left = np.isin(np.arange(len(Q)), pivots, invert=True)
+        Q = (Q - root @ root.T).scaled(np.outer(left, left).astype(float))
+    return Twofold.block([columns]).scaled(unit[:, None])

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._checks import Array
+from .._resources import require_memory
 from .discrete import Step, covariance_root
 
 _CHUNK_ENTRIES = 1 << 20
@@ -22,11 +23,12 @@ def sample_paths(
     starts.
     """
     (paths, size), steps = start.shape, max(min(count, _CHUNK_ENTRIES // start.size), 1)
-    roots = {id(step): covariance_root(step.Q.high).T for step in {id(step): step for step in cycle}.values()}
+    roots = {id(step): covariance_root(step.Q).high.T for step in {id(step): step for step in cycle}.values()}
     stages = [(np.ascontiguousarray(step.F.high.T), roots[id(step)]) for step in cycle]
     across = functools.reduce(lambda F, step: step.F @ F, cycle[1:], cycle[0].F)
     for _ in range(max(int(math.log2(math.sqrt(steps) / len(cycle))), 0)):
         across, stages = across @ across, stages * 2
+    require_memory(16.0 * len(stages) * start.size, f"A cycle of {len(cycle)} steps on {paths} paths")
     state = start
     while count > 0:
         blocks = math.ceil(min(steps, count) / len(stages))

@@ -49,8 +49,8 @@ def solutions(
         matrices = np.tile(-M.high.astype(complex), (len(real), 1, 1))
         diagonal = (real - M[np.diag_indices(size)]).high + 1j * imaginary.high
         matrices[:, np.arange(size), np.arange(size)] = diagonal
-        inverse = np.linalg.inv(matrices)
-        X = inverse @ B.high
+        inverse = np.asarray(np.linalg.inv(matrices), np.complex128)
+        X: ComplexArray = inverse @ B.high
         errors = _relative(inverse @ _residual((real, imaginary), M, probed, X @ probes), X, rows)
         for _ in range(_ROUNDS):
             if not len(rough := np.flatnonzero(errors > _GOAL)):

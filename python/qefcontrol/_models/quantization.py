@@ -80,7 +80,8 @@ def _change_of_gains(exact: Array, rounded: Array) -> float:
         return 0.0
     return float(
         (
-            np.abs(rounded - exact) / levels(exact[None] + 0j, np.ones(1), np.zeros(0, complex), _STOPBANDS)
+            np.abs(rounded - exact)
+            / levels(exact[None].astype(complex), np.ones(1), np.zeros(0, complex), _STOPBANDS)
         ).max()
     )
 
@@ -115,4 +116,4 @@ def _root(rows: ComplexArray) -> Array:
     """Return a square R such that Rᵀ R is the real part of the rows' Gramian."""
     rows = rows.reshape(-1, rows.shape[-1])
     ridge = _IDLE * np.abs(rows).max() * np.eye(rows.shape[1])
-    return np.linalg.qr(np.vstack([rows.real, rows.imag, ridge]), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack([rows.real, rows.imag, ridge]), mode="r"))

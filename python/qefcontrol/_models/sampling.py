@@ -40,7 +40,7 @@ def bilinear(a: Array, b: Array, c: Array, step: float) -> tuple[Array, Array, A
     matrix = Twofold(a * scale / scale[:, None]) * (-step / 2) + identity
     if np.any(np.abs(np.linalg.eigvals(matrix.high)) < 8 * EPSILON):
         raise ModelError(f"Tustin's method maps the controller's pole at {2 / step:g} to infinity. Lower dt.")
-    inverse = Twofold(np.linalg.inv(matrix.high))
+    inverse = Twofold(np.linalg.inv(matrix.high).astype(float))
     # Newton's iteration squares the residual: three rounds take one of 1e-3 beyond double precision.
     for _ in range(3):
         inverse = inverse - inverse @ (matrix @ inverse - identity)
