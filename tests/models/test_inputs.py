@@ -148,3 +148,15 @@ def test_singular_weights_and_mixed_units_keep_every_entry(weight):
     np.testing.assert_allclose(problem.S.T @ problem.S, weight, rtol=1e-13)
     np.testing.assert_array_equal(problem.K, -problem.S)
     assert not problem.plant.E.any()
+
+
+def test_a_small_weight_is_not_lost_with_a_negative_one_in_other_units():
+    plant = qef.examples.membrane_in_cavity().plant
+    with pytest.warns(qef.AccuracyWarning, match=r"eigenvalue -0.001 on the variables \[2\]"):
+        S = qef.Problem.filtering(plant, [1e20, 1, -1e-3, 0]).S
+    np.testing.assert_allclose(S.T @ S, np.diag([1e20, 1, 0, 0]), rtol=1e-15)
+    # Round-off on the vanishing diagonal of a product passes in silence.
+    weight = np.array([[1, 1e-9, 0, 0], [1e-9, -1e-17, 0, 0], [0, 0, 1e-20, 0], [0, 0, 0, 0]])
+    S = qef.Problem.filtering(plant, weight).S
+    np.testing.assert_allclose(S.T @ S, weight, rtol=0, atol=1e-15)
+    assert S[2, 2] == pytest.approx(1e-10, rel=1e-15, abs=0)

@@ -17,7 +17,7 @@ def test_flicker_noise_over_three_decades_and_in_a_model():
     frequencies, between = np.geomspace(1e4, 1e7, 60), np.geomspace(1e4, 1e7, 1000)
     shape = qef.fit_noise(frequencies, 0.3 / frequencies, order=8)
     assert len(shape.poles) == 8
-    np.testing.assert_allclose(fitted(shape, between), 0.3 / between, rtol=0.003)
+    np.testing.assert_allclose(fitted(shape, between), 0.3 / between, rtol=0.001)
     assert (
         shape.misfit <= np.abs(fitted(shape, frequencies) * frequencies / 0.3 - 1).max() < 10 * shape.misfit
     )

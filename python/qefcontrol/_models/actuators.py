@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, ComplexArray
 from .._errors import ModelError, warn_accuracy
 from .graph import downstream
 
@@ -54,14 +54,15 @@ def response(lag: Lag, drift: Array, push: Array, index: int) -> Response:
     result = gain_only(1.0)
     if lag.delay:
         reached = downstream(drift, push != 0)
-        result = _pade(lag.delay, _order(lag, np.linalg.eigvals(drift[np.ix_(reached, reached)]), index))
+        poles = np.linalg.eigvals(drift[np.ix_(reached, reached)]).astype(complex)
+        result = _pade(lag.delay, _order(lag, poles, index))
     if lag.bandwidth is None:
         return result
     corner = np.array([lag.bandwidth])
     return in_series(result, Response(-corner[None], corner, np.ones(1), 0.0))
 
 
-def _order(lag: Lag, poles: Array, index: int) -> int:
+def _order(lag: Lag, poles: ComplexArray, index: int) -> int:
     """Return the order of the approximant, and warn if one that the user chose is too low."""
     resonances = np.abs(poles.imag)[np.abs(poles.imag) > np.abs(poles.real)]
     if len(resonances):

@@ -78,7 +78,7 @@ def in_vacuum(
         axes = np.column_stack([quadrature(angle), quadrature(angle + math.pi / 2)])
         squeezed = np.tensordot(shares, ports, 1) @ axes * np.exp([-squeezing, squeezing])
         # Thermal light is √(n̄ + 1) v + √n̄ w†, where v and w are vacuum.
-        rho, seen = math.exp(2 * squeezing), squeezed[n:].any()
+        rho, seen = math.exp(2 * squeezing), bool(squeezed[n:].any())
         fields += _marked(math.sqrt(occupancy + 1) * squeezed, rho, seen)
         if occupancy:
             fields += _marked(math.sqrt(occupancy) * squeezed * [1, -1], -rho, seen)

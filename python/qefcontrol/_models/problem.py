@@ -3,12 +3,13 @@
 from typing import Self
 
 import numpy as np
+import scipy.sparse.csgraph
 from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
 from .._display import Rows
-from .._errors import ModelError
+from .._errors import ModelError, warn_accuracy
 from .controller import Controller, as_controller
 from .immutable import Immutable
 from .plant import Plant
@@ -111,17 +112,42 @@ def weight_root(name: str, weight: ArrayLike, order: int) -> Array:
     if array.ndim == 0 or array.shape == (order,):
         array = array * np.eye(order)
     array = _checks.symmetric(name, _checks.square(name, array, order, "the size of what it weighs"))
-    diagonal = np.diagonal(array)
-    # A unit diagonal makes the test of the eigenvalues, and their accuracy, independent of units.
-    scale = np.sqrt(np.abs(diagonal))
+    root = _scaled_root(array)
+    if root is not None:
+        return root
+    # Round-off in a product such as G Π Gᵀ can leave noise of either sign on a vanishing diagonal.
+    largest, lowest = np.abs(array).max(), np.linalg.eigvalsh(array)[0]
+    if lowest < -8 * order * _checks.EPSILON * largest:
+        raise ModelError(f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.4g}.")
+    # Variables that share no term are rooted apart, so that small weights in other units are not lost with it.
+    count, labels = scipy.sparse.csgraph.connected_components(array != 0)
+    root = np.zeros_like(array)
+    for label in range(count):
+        members = np.flatnonzero(labels == label)
+        block = np.ix_(members, members)
+        part = _scaled_root(array[block])
+        if part is None:
+            values, vectors = np.linalg.eigh(array[block])
+            if values[0] < -1e-10 * values[-1]:
+                warn_accuracy(
+                    f"{name} has the eigenvalue {values[0]:.4g} on the variables {members.tolist()}, which is "
+                    f"taken for round-off beside the entry {largest:.4g} and set to zero. If the units of "
+                    "the variables differ, check its sign."
+                )
+            part = _root(values, vectors)
+        root[block] = part
+    return root
+
+
+def _scaled_root(array: Array) -> Array | None:
+    """Return the root, or None if the matrix is indefinite once it is scaled to a unit diagonal."""
+    # That scale makes the test of the eigenvalues, and their accuracy, independent of units.
+    scale = np.sqrt(np.abs(np.diagonal(array)))
     scale = np.where(scale > 0, scale, np.sqrt(np.abs(array).max(initial=0.0)) or 1.0)
     values, vectors = np.linalg.eigh(array / np.outer(scale, scale))
-    if values.min(initial=0.0) < -1e-10 * order:
-        # Round-off in a product such as G Π Gᵀ can leave noise of either sign on a vanishing diagonal.
-        scale = np.full(order, np.sqrt(np.abs(array).max()))
-        values, vectors = np.linalg.eigh(array / scale[0] ** 2)
-        if values[0] < -8 * order * _checks.EPSILON:
-            lowest = values[0] * scale[0] ** 2
-            raise ModelError(f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.4g}.")
-    values[values < 4 * order * _checks.EPSILON * values.max(initial=0.0)] = 0.0
-    return (vectors * np.sqrt(values)) @ vectors.T * scale
+    return None if values.min(initial=0.0) < -1e-10 * len(array) else _root(values, vectors) * scale
+
+
+def _root(values: Array, vectors: Array) -> Array:
+    kept = np.where(values < 4 * len(values) * _checks.EPSILON * values.max(initial=0.0), 0.0, values)
+    return (vectors * np.sqrt(kept)) @ vectors.T

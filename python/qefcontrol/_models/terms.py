@@ -85,7 +85,7 @@ class Terms:
             column[:n], column[states], column[len(A) :] = target[:n] * d, b, target[n:] * d
             start = states.stop
         E, noises = inputs[: len(A), : len(lags)], inputs[:, len(lags) :]
-        recorded = entries[n:, used].any(axis=0)
+        recorded = np.count_nonzero(entries[n:, used], axis=0) > 0
         B, D = fields.in_vacuum(np.pad(B, (extra, (0, 0))), D, self.beams, noises, recorded)
         return Plant(A, B, C + 0.0, D, E + 0.0, np.pad(symplectic(n) / 2, extra), names=self.modes)
 

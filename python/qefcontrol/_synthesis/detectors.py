@@ -28,7 +28,8 @@ class Detectors:
         _check_apart(D, D_quarter)
         # A classical state in the record is known to stay behind only if nothing but the record's noise
         # drives it. Any other might ride on the light, with a part in the other quadrature that C does not hold.
-        driven = downstream(plant.A, quantum | plant.E.any(axis=1) | plant.B[:, ~noisy].any(axis=1))
+        inputs = np.hstack([plant.ccr, plant.E, plant.B[:, ~noisy]])
+        driven = downstream(plant.A, np.count_nonzero(inputs, axis=1) > 0)
         if plant.C[:, driven & ~quantum].any() or (plant.B[~quantum] @ np.vstack([D, D_quarter]).T).any():
             raise ModelError(
                 "optimize_angles cannot turn a detector whose field is coupled to a classical state."
