@@ -6,7 +6,6 @@ the LQG cost is the sum of the occupations, plus ½ a mode, plus the share of th
 """
 
 import math
-from typing import Literal
 
 from . import _checks
 from ._models.model import Model
@@ -108,13 +107,12 @@ def levitated_particle(
     bandwidth: float | None = None,
     delay: float = 0.0,
     control_weight: float | None = None,
-    pade_order: int | Literal["auto"] = 2,
 ) -> Problem:
     """An undamped particle in an optical trap, measured in position and pushed by a force. Time is in s.
 
     `heating_rate` counts the quanta per second from all sources, and `efficiency` is the detected share of
-    it. `bandwidth`, `delay` and `pade_order` are those of `Model.actuate`. `control_weight` is 1/frequency²
-    by default.
+    it. `bandwidth` and `delay` are those of `Model.actuate`, with its default `pade_order`: a delay that is too
+    long for that warns, and needs a `Model` of its own. `control_weight` is 1/frequency² by default.
 
     Example:
         >>> plant = qef.examples.levitated_particle().plant
@@ -126,7 +124,7 @@ def levitated_particle(
     frequency = _checks.positive("frequency", frequency)
     model.hamiltonian(frequency * b.dag() * b)
     model.homodyne(_probe(b, heating_rate, "heating_rate"), efficiency=efficiency)
-    model.actuate(b.q, bandwidth=bandwidth, delay=delay, pade_order=pade_order)
+    model.actuate(b.q, bandwidth=bandwidth, delay=delay)
     weight = frequency**-2 if control_weight is None else control_weight
     return model.problem(_energy(b), control_weight=weight)
 

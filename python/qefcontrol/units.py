@@ -28,8 +28,6 @@ __all__ = [
     "to_hertz",
 ]
 
-_KELVIN_SECONDS = scipy.constants.hbar / scipy.constants.k
-
 
 def from_hertz(hertz: ArrayLike) -> Any:
     """Return the angular frequency or rate 2π f, in rad/s.
@@ -58,11 +56,9 @@ def occupancy(kelvin: ArrayLike, frequency: ArrayLike) -> Any:
         >>> round(qef.units.occupancy(10.0, qef.units.from_hertz(1e6)))
         208366
     """
-    kelvin, frequency = _matched(
-        kelvin=_at_least_zero("kelvin", kelvin), frequency=_positive("frequency", frequency)
-    )
+    kelvin, quantum = _with_quantum("kelvin", kelvin, frequency)
     with np.errstate(divide="ignore", over="ignore"):
-        return _plain(1 / np.expm1(_KELVIN_SECONDS * frequency / kelvin))
+        return _plain(1 / np.expm1(quantum / kelvin))
 
 
 def temperature(occupancy: ArrayLike, frequency: ArrayLike) -> Any:
@@ -72,11 +68,9 @@ def temperature(occupancy: ArrayLike, frequency: ArrayLike) -> Any:
         >>> print(f"{qef.units.temperature(0.5, qef.units.from_hertz(104e3)):.3g}")
         4.54e-06
     """
-    occupancy, frequency = _matched(
-        occupancy=_at_least_zero("occupancy", occupancy), frequency=_positive("frequency", frequency)
-    )
+    occupancy, quantum = _with_quantum("occupancy", occupancy, frequency)
     with np.errstate(divide="ignore"):
-        return _plain(_KELVIN_SECONDS * frequency / np.log1p(1 / occupancy))
+        return _plain(quantum / np.log1p(1 / occupancy))
 
 
 def length_unit(kilograms: ArrayLike, frequency: ArrayLike) -> Any:
@@ -159,6 +153,14 @@ def squeezing(decibels: ArrayLike) -> Any:
         1.1513
     """
     return _plain(_checks.real_array("decibels", decibels) * (math.log(10) / 20))
+
+
+def _with_quantum(name: str, value: ArrayLike, frequency: ArrayLike) -> tuple[Array, Array]:
+    """Return a value that is at least zero, and ħω/k in kelvin."""
+    value, frequency = _matched(
+        **{name: _at_least_zero(name, value)}, frequency=_positive("frequency", frequency)
+    )
+    return value, scipy.constants.hbar / scipy.constants.k * frequency
 
 
 def _at_least_zero(name: str, value: ArrayLike) -> Array:

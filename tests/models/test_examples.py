@@ -20,7 +20,7 @@ def test_feedback_stabilises_the_example(example):
 @pytest.mark.parametrize("example", EXAMPLES)
 def test_every_parameter_matters_and_is_checked_under_its_own_name(example):
     for name, parameter in inspect.signature(example).parameters.items():
-        other = 5 if name == "modes" else 0.9 * (parameter.default or 1.0)
+        other = {"modes": 5, "delay": 2e-7}.get(name, 0.9 * (parameter.default or 1.0))
         assert example(**{name: other}) != example(), name
         with pytest.raises(qef.ModelError, match=f"^{name} must"):
             example(**{name: np.nan})
