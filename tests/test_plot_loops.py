@@ -206,6 +206,15 @@ def test_a_curve_over_one_entry_of_an_array():
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("drift[1]", "LQG cost")
 
 
+def test_a_curve_for_a_digital_controller_shades_where_it_fails():
+    digital = LQG.discretize(0.1)
+    ax = qef.plot.robustness(FAMILY, digital, 0, parameters="gain", points=5, delay=2)
+    costs = next(line for line in ax.lines if len(line.get_xdata()) == 5).get_ydata()
+    stable = [digital.stabilizes(particle(gain=gain).plant, delay=2) for gain in range(-1, 4)]
+    assert (list(~costs.mask), legend(ax)[0]) == (stable, "unstable")
+    assert costs[2] == pytest.approx(qef.robustness(PARTICLE, digital, 0, delay=2).cost, rel=1e-9, abs=0)
+
+
 def test_names_stay_plain_text():
     model = qef.Model()
     a = model.mode(r"_$\nonsense{$ and $x$")

@@ -34,9 +34,7 @@ def equal_effort(synthesis: Synthesis, nominal: Controller, wanted: float) -> tu
         """Return ln(effort/wanted) for ρ = exp x. It is zero within the tolerance, which ends the search."""
         if x not in misses:
             if x not in controllers:
-                controllers[x] = Controller(
-                    *Synthesis(Problem(plant, problem.S, math.exp(x) * problem.K)).lqg()
-                )
+                controllers[x] = Controller(*synthesis.reweighted(math.exp(x)).lqg())
             b, c = controllers[x].b, controllers[x].c
             # The innovations that drive the estimate are white, so half of the loop's states are enough.
             made = System(plant.A + plant.E @ c, b @ plant.D, problem.K @ c)._resolvent.energy

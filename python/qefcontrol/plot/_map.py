@@ -8,27 +8,30 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .. import _checks
+from .._analysis.robustness import _judge
 from .._checks import Array
-from .._cost.badness import Outcome, RateJudge, spread
-from .._errors import ModelError
-from .._models.controller import Controller, as_controller
+from .._cost.badness import Outcome, spread
+from .._errors import ModelError, warn_accuracy
 from .._models.family import Family
 from .._resources import thread_count
-from ._canvas import explain, finish, one_axes, plain
+from ._canvas import AnyController, explain, finish, one_axes, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _UNSTABLE, _INADMISSIBLE = "#D55E00", "#BBBBBB"
+# The least relative error that could show in the picture.
+_VISIBLE = 1e-3
 
 
 def robustness(
     family: Family,
-    controller: Controller,
+    controller: AnyController | None,
     theta: float,
     *,
     parameters: str | Sequence[str] | None = None,
     points: int | None = None,
+    delay: int = 0,
     executor: Executor | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -39,11 +42,12 @@ def robustness(
 
     Args:
         family: The plants.
-        controller: The controller.
+        controller: Continuous, None for no feedback, or digital, which needs θ = 0.
         theta: The risk sensitivity θ ≥ 0.
         parameters: One or two names. An entry of an array is written as "drift[2]". By default, the first two
             that are not fixed.
         points: The number of values of each: by default 21 on a map, and 101 on a curve.
+        delay: The whole periods by which a digital controller is late.
         executor: A `concurrent.futures` executor over which to spread the plants.
         ax: The axes.
 
@@ -53,21 +57,28 @@ def robustness(
         'occupancy'
     """
     ranges = _free_entries(_checks.instance("family", family, Family))
-    controller, theta = as_controller("controller", controller), _checks.number("theta", theta, 0)
-    family.nominal._check_controller("controller", controller)
+    theta = _checks.number("theta", theta, 0)
     chosen = _chosen(parameters, list(ranges))
     points = (101, 21)[len(chosen) - 1] if points is None else _checks.count("points", points, low=2)
-    judge = RateJudge(controller, theta, threads=1 if _checks.executor(executor) else thread_count(None))
+    judge = _judge(
+        family.nominal, controller, theta, delay, 1 if _checks.executor(executor) else thread_count(None)
+    )
     ax = one_axes(ax)
 
     point, places = np.full(len(ranges), 0.5), [list(ranges).index(name) for name in chosen]
-    verdicts, shares = [], np.linspace(0, 1, points)
+    verdicts, doubtful, shares = [], 0, np.linspace(0, 1, points)
     for outer in itertools.product(shares, repeat=len(chosen) - 1):
         problems = []
         for inner in shares:
             point[places] = inner, *outer
             problems.append(family._at(point))
-        verdicts += [verdict.badness for verdict in spread(judge, problems, executor)]
+        row = spread(judge, problems, executor)
+        doubtful += sum(verdict.error > _VISIBLE * verdict.badness.cost for verdict in row)
+        verdicts += [verdict.badness for verdict in row]
+    if doubtful:
+        warn_accuracy(
+            f"Round-off exceeds {_VISIBLE:g} of the cost for {doubtful} of the {len(verdicts)} plants."
+        )
     shape = (points,) * len(chosen)
     costs = np.reshape([badness.cost for badness in verdicts], shape)
     unstable = np.reshape([badness.outcome is Outcome.UNSTABLE for badness in verdicts], shape)
