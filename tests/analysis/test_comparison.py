@@ -42,7 +42,8 @@ def test_the_weighted_mode_is_listed_among_many():
     cooled = modes[12]
     model.homodyne(cooled.q)
     model.actuate(cooled.q)
-    table = qef.compare(model.problem(cooled.dag() * cooled, control_weight=1.0), 0)
+    problem = model.problem(cooled.dag() * cooled, control_weight=1.0)
+    table = qef.compare(problem, 0, design=with_controller(problem, qef.lqg(problem), 0))
     assert table.lqg.weighted_modes == (12,)
     assert cells(table, "occupation of")[0] == f"{table.lqg.state.occupations[12]:.4g}"
     assert cells(table, "total occupation of the other 13")[0] == f"{sum(range(14)) - 12}"
