@@ -69,10 +69,15 @@ def test_theorem_1_as_the_paper_states_it(kernel):
         assert relative(block, expected) < 1e-8
 
 
-def test_a_rule_that_misses_the_peak_is_refused_above_a_known_threshold():
+@pytest.mark.parametrize("earlier", [lambda system: None, qef.risk_threshold, qef.covariance])
+def test_a_rule_that_misses_the_peak_is_refused_whatever_was_called_before(earlier):
     system = qef.System.classical([[-0.005, 1], [-1, -0.005]], np.eye(2), np.eye(2))
+    earlier(system)
+    rule = [0.5, 2.0], [1.0, 1.0]
+    below = qef.growth_rate(system, 2.4e-5, rule=rule).value
     with pytest.raises(qef.InadmissibleError):
-        qef.growth_rate(system, 10 * qef.risk_threshold(system), rule=([0.5, 2.0], [1.0, 1.0]))
+        qef.growth_rate(system, 2.5e-4, rule=rule)
+    assert qef.growth_rate(system, 2.4e-5, rule=rule).value == below
 
 
 def test_the_rate_as_the_paper_states_it():
@@ -98,7 +103,7 @@ def test_kernels_agree_for_any_shape(shape, share):
 )
 def test_orders_that_are_blocked_for_the_cache(shape):
     system = random_system(2, *shape)
-    theta, rule = 0.3 / np.linalg.norm(literal.spectra(system, 0.5)[1], 2) ** 2, ([0.5, 4.0, 9.0], [1, 2, -1])
+    theta, rule = 0.7 * qef.risk_threshold(system), ([0.5, 4.0, 9.0], [1, 2, -1])
     series, spectral = (
         qef.sensitivity(system, theta, rule=rule, kernel=name) for name in ("series", "spectral")
     )

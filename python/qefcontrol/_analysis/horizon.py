@@ -15,10 +15,11 @@ import scipy.linalg
 
 from .. import _checks
 from .._checks import EPSILON, Array
-from .._cost.moments import covariance, lqg_cost
+from .._cost.moments import lqg_cost_with_error, well_conditioned
 from .._display import Rows, Tabular
 from .._errors import InadmissibleError, ModelError, warn_accuracy
-from .._models.sampling import balanced
+from .._linalg.discrete import balanced
+from .._linalg.refinement import rounded_sum
 from .._models.system import System
 from .._resources import require_memory, serial_blas
 from .fredholm import Interval, interval
@@ -29,6 +30,8 @@ _DEPTHS = (1, 2, 3, 4, 5, 6, 7, 10, 13, 18, 25, 32)
 _MATRICES = 60
 # Where the load is nearer to one than this, the count of negative eigenvalues is not to be trusted.
 _LEAST_MARGIN = 1e-7
+# A basis in which the kernels lose more than this is exchanged for a better one.
+_KERNEL_ERROR = 1e-12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -83,23 +86,21 @@ def finite_horizon(system: System, theta: float, horizon: float, *, rtol: float 
     theta, horizon = _checks.number("theta", theta, 0), _checks.number("horizon", horizon, 0)
     rtol = _checks.tolerance("rtol", rtol)
     _require_memory(system, _DEPTHS[1])
-    linear = theta * horizon * lqg_cost(system)
+    linear, error = (theta * horizon * part for part in lqg_cost_with_error(system))
     if not linear < 1e290:
         raise ModelError(f"theta={theta:g} times horizon={horizon:g} overflows the cost. Check their units.")
-    error = theta * horizon * system._resolvent.energy_error / 2 + 4 * EPSILON * linear
+    error += 4 * EPSILON * linear
     # The terms beyond the first are smaller than it by a factor of its own size, or more.
-    if linear < EPSILON:
-        return FiniteHorizon(linear, error, theta, horizon)
-
-    operators = _Operators(system, horizon)
-    with serial_blas(_DEPTHS[-1] * len(system.A)):
-        found = operators.excess(theta, linear, rtol)
-        if found is None:
-            raise operators.refusal(theta, theta / (4 * linear))
-    value, error = linear + found[0], error + found[1]
+    value = linear
+    if linear >= EPSILON:
+        with serial_blas(_DEPTHS[-1] * len(system.A)):
+            operators = _Operators(system, horizon)
+            if (found := operators.excess(theta, linear, rtol)) is None:
+                raise operators.refusal(theta, theta / (4 * linear))
+        value, error = linear + found[0], error + found[1]
     if not error <= rtol * value:
         warn_accuracy(
-            f"The relative error of the finite-horizon cost is about {error / value:.1e}, above "
+            f"The relative error of the finite-horizon cost is about {error / (value or error):.1e}, above "
             f"rtol={rtol:g}: round-off is amplified by very many oscillations, a theta near its limit, a "
             "nearly pure state or an ill-conditioned basis."
         )
@@ -110,15 +111,15 @@ class _Operators:
     """P and L on one horizon."""
 
     def __init__(self, system: System, horizon: float) -> None:
-        resolvent, self._system, self._horizon = system._resolvent, system, horizon
-        scale = resolvent.scale[:, None]
-        self._A, self._C = system.A * (scale.T / scale), system.C * scale.T
-        self._P, self._L = covariance(system) @ system.C.T / scale, system.ccr @ system.C.T / scale
-        # The relative round-off of the kernels: that of the Gramians, and the drift of each mode over its
-        # life when every entry of A is off in its last place.
-        V, W = np.abs(resolvent.right_basis), np.abs(resolvent.left_basis)
-        drift = (W @ np.abs(system.A) * V.T).sum(axis=1) * np.minimum(horizon, -1 / resolvent.poles.real)
-        self._noise = EPSILON * (16 + 2 * float(drift.max())) + resolvent.energy_error / resolvent.energy
+        self._system, self._horizon = system, horizon
+        equations, error = well_conditioned(system, horizon, _KERNEL_ERROR)
+        self._A, self._C = equations.A, equations.C
+        self._P, self._L = (
+            rounded_sum((found.solution, self._C.T))
+            for found in (equations.gramian(), equations.commutator())
+        )
+        # The relative round-off of the kernels: that of the basis, and the drift of each mode in the doubling.
+        self._noise = 16 * EPSILON + error + 2 * equations.phase_drift(horizon)
         # Doubling compounds the round-off of a skew basis. A balanced Schur form takes the skew out.
         S, Q = scipy.linalg.schur(self._A)
         S, inner = balanced(S)

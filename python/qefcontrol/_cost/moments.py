@@ -4,16 +4,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._checks import Array
-from .._errors import warn_accuracy
-from .._linalg.lyapunov import Lyapunov, deviations, warn_if_inaccurate
+from .._checks import EPSILON, Array
+from .._errors import UnstableError, warn_accuracy
+from .._linalg.correlations import correlations
+from .._linalg.lyapunov import TOLERANCE, Lyapunov, deviations, warn_if_inaccurate
+from .._linalg.refinement import largest_share, rounded_sum
 from .._linalg.resolvent import Resolvent
+from .._linalg.responses import responses
 from .._linalg.twofold import Twofold
+from .._linalg.whitening import whitened
 from .._models.system import System
 from .._resources import require_memory, serial_blas, thread_count
 from .results import LqgSensitivity, Spectra, TwoPoint
 
-_TOLERANCE = 1e-8
+# The discrepancy at lag zero is only one sample of the error, so it must be well below the tolerance.
+_SAFETY = 30
 
 
 def covariance(system: System) -> Array:
@@ -43,31 +48,51 @@ def covariance_with_errors(system: System) -> tuple[Twofold, Array, float]:
 def lqg_cost(system: System) -> float:
     """Return ½ E[VᵀV] = ½ Tr(C Σ Cᵀ), the limit of Υ/θ as θ → 0.
 
+    It is accurate to 1e-8, or an `AccuracyWarning` says what was reached.
+
     Example:
         >>> qef.lqg_cost(qef.System.classical(-2, 2, 1))
         0.5
     """
-    resolvent = _resolvent(system)
-    error = resolvent.energy_error
-    if error > _TOLERANCE * resolvent.energy:
-        warn_accuracy(f"Cancellation limits the LQG cost {resolvent.energy / 2:.6g} to ± {error / 2:.1e}.")
-    return resolvent.energy / 2
+    cost, error = lqg_cost_with_error(system)
+    if not error <= TOLERANCE * cost:
+        warn_accuracy(f"Cancellation limits the LQG cost {cost:.6g} to ± {error:.1e}.")
+    return cost
+
+
+def lqg_cost_with_error(system: System) -> tuple[float, float]:
+    """Return the LQG cost and an estimate of its absolute error. It never warns."""
+    equations = _equations(system)
+    with serial_blas(len(system.A)):
+        outputs, errors = equations.output_covariance()
+    return max(float(outputs.trace()), 0.0) / 2, float(errors.sum()) / 2
 
 
 def lqg_sensitivity(system: System) -> LqgSensitivity:
     """Return the LQG cost and χ₀ᵀ = [[Q P, Q B], [C P, 0]], the limit of `sensitivity` divided by θ as θ → 0.
 
+    Each block is accurate to 1e-8 of its norm in a balanced state, or an `AccuracyWarning` says what was reached.
+
     Example:
         >>> qef.lqg_sensitivity(qef.System.classical(-2, 2, 1)).A
         array([[0.25]])
     """
-    resolvent = _resolvent(system)
+    equations = _equations(system)
+    B, C = equations.B, equations.C
     with serial_blas(len(system.A)):
-        return LqgSensitivity(lqg_cost(system), *lqg_blocks(resolvent))
+        # The products can cancel by as much as the Gramians are ill-conditioned, so those get all their digits.
+        (P, _, dP), (Q, _, dQ) = (equations.gramian(dual, target=EPSILON**1.5) for dual in (False, True))
+        blocks = rounded_sum((Q, P)), rounded_sum((Q, B)), rounded_sum((C, P))
+        changes = dQ @ P.high + Q.high @ dP, dQ @ B, C @ dP
+    error = max(
+        largest_share(change, np.abs(block).max()) for change, block in zip(changes, blocks, strict=True)
+    )
+    warn_if_inaccurate("the derivatives of the LQG cost", 10 * error)
+    return LqgSensitivity(lqg_cost(system), *equations.resolvent.unbalance(*blocks))
 
 
 def lqg_blocks(resolvent: Resolvent) -> tuple[Array, Array, Array]:
-    """Return Q P, Q B and C P. They are multiplied in the modal basis, where the terms do not cancel."""
+    """Return Q P, Q B and C P quickly and unchecked, from products in the modal basis."""
     left = resolvent.left_basis.conj().T @ resolvent.form.modal_gramian(True)
     right = resolvent.form.modal_gramian(False) @ resolvent.right_basis.conj().T
     return (left @ right).real, (left @ resolvent.form.inputs).real, (resolvent.form.outputs @ right).real
@@ -76,17 +101,19 @@ def lqg_blocks(resolvent: Resolvent) -> tuple[Array, Array, Array]:
 def spectra(system: System, frequencies: ArrayLike, *, threads: int | None = None) -> Spectra:
     """Return Φ = F F* and Ψ = F J F* at the angular frequencies λ, where F = C (iλ − A)⁻¹ B.
 
+    At each frequency, entry (i, j) of both is within 1e-8 √(Φᵢᵢ Φⱼⱼ), or an `AccuracyWarning` says what was reached.
+
     Example:
         >>> qef.spectra(qef.System.classical(-1, 1, 1), [0, 1]).Phi.real.ravel()
         array([1. , 0.5])
     """
-    resolvent = _resolvent(system)
+    equations = _equations(system)
     points = _checks.vector("frequencies", frequencies)
     outputs, fields = len(system.C), system.B.shape[1]
     require_memory(16.0 * len(points) * outputs * (4 * outputs + 2 * fields), f"{len(points)} frequencies")
-    nodes = np.zeros((len(points), 3))
-    nodes[:, 0] = points
-    F = resolvent.transfer.responses(nodes, thread_count(threads)).reshape(-1, outputs, fields)
+    with serial_blas(len(system.A)):
+        F, error = responses(equations, points, thread_count(threads))
+    warn_if_inaccurate("the spectra", 2 * error)
     plus, minus = (half @ half.conj().swapaxes(1, 2) for half in np.split(F, 2, axis=2))
     return Spectra(points, plus + minus, -1j * (plus - minus))
 
@@ -94,27 +121,51 @@ def spectra(system: System, frequencies: ArrayLike, *, threads: int | None = Non
 def two_point(system: System, lags: ArrayLike) -> TwoPoint:
     """Return P(τ) = C exp(τA) Σ Cᵀ and ℧(τ) = C exp(τA) Γ Cᵀ, with P(−τ) = P(τ)ᵀ and ℧(−τ) = −℧(τ)ᵀ.
 
-    With C = I, ℧ is the two-point commutator Λ of the system's own variables.
+    With C = I, ℧ is the two-point commutator Λ of the system's own variables. Entry (i, j) of both is within
+    1e-8 √(Pᵢᵢ(0) Pⱼⱼ(0)), or an `AccuracyWarning` says what was reached.
 
     Example:
         >>> qef.two_point(qef.System.classical(-2, 2, 1), [0, 1]).covariance.ravel()
         array([1.        , 0.13533528])
     """
-    resolvent = _resolvent(system)
+    _checks.instance("system", system, System)
     points = _checks.vector("lags", lags)
     require_memory(24.0 * len(points) * len(system.C) ** 2, f"{len(points)} lags")
     with serial_blas(len(system.A)):
-        P = resolvent.correlations(resolvent.form.modal_gramian(False), np.abs(points))
-        mho = resolvent.correlations(resolvent.modal_commutator(), np.abs(points))
+        equations, error = well_conditioned(system, float(np.abs(points).max(initial=0.0)))
+        P, mho = correlations(equations.resolvent, np.abs(points))
+    warn_if_inaccurate("the two-point functions", error)
     past = points < 0
     P[past], mho[past] = P[past].swapaxes(1, 2), -mho[past].swapaxes(1, 2)
     return TwoPoint(points, P, mho)
 
 
-def _resolvent(system: System) -> Resolvent:
-    return _checks.instance("system", system, System)._resolvent
+def well_conditioned(system: System, time: float, tolerance: float = TOLERANCE) -> tuple[Lyapunov, float]:
+    """Return a system with the same outputs, and the relative error of its modal form's correlations over `time`.
+
+    It is the system itself unless that misses the tolerance, and its whitened form does better.
+    """
+    given = _equations(system)
+    outputs, errors = given.output_covariance()
+    # An output that cannot be told from zero has no size of its own to be judged by.
+    sizes = np.sqrt(np.where(outputs.diagonal() > errors, outputs.diagonal(), max(outputs.trace(), 0.0)))
+    sizes[sizes == 0] = np.inf
+
+    def discrepancy(equations: Lyapunov) -> float:
+        modal = correlations(equations.resolvent, np.zeros(1))[0][0]
+        return _SAFETY * largest_share(modal - outputs, np.outer(sizes, sizes))
+
+    if (error := discrepancy(given)) <= tolerance:
+        return given, error
+    try:
+        other = _equations(System(*whitened(given)))
+    except UnstableError:
+        # Rounding in a basis that mixes all modes can undo the damping of one.
+        return given, error
+    other_error = discrepancy(other) + other.phase_drift(time)
+    return (other, other_error) if other_error < error else (given, error)
 
 
 def _equations(system: System) -> Lyapunov:
-    resolvent = _resolvent(system)
+    resolvent = _checks.instance("system", system, System)._resolvent
     return Lyapunov(system.A, system.B, system.C, resolvent)

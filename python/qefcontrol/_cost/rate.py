@@ -18,7 +18,7 @@ from .._resources import evaluation_memory, require_memory, serial_blas, thread_
 from .integrand import KERNELS, Integrand
 from .quadrature import Blocks, Integral, Want, integrate, integrate_on
 from .results import Gradient, Rate, Sensitivity
-from .threshold import inadmissible
+from .threshold import inadmissible, threshold
 
 Rule = tuple[ArrayLike, ArrayLike]
 
@@ -42,13 +42,12 @@ def growth_rate(
         threads: The most threads to use. By default all that OpenMP offers, or one in each task of an executor.
         kernel: "series", "spectral" or "block". "auto" takes the series at each node where it is accurate.
         rule: Nodes λ ≥ 0 and weights for ∫₀^∞ dλ, to be used in place of the adaptive rule. No error is then
-            estimated, and admissibility is checked between the nodes only if a node comes near its limit or
-            `risk_threshold` has been called on this system. Otherwise see that the result's `load` is below one.
+            estimated. θ is still checked against `risk_threshold`, which is found once for each system.
         executor: A `concurrent.futures` executor over which to spread the nodes.
 
     Raises:
         UnstableError: If A is not Hurwitz.
-        InadmissibleError: If θ is not below `risk_threshold(system)`; but see `rule`.
+        InadmissibleError: If θ is not below `risk_threshold(system)`.
 
     Example:
         >>> rate = qef.growth_rate(qef.System.classical(-1, 1, 1), 0.75)
@@ -219,16 +218,12 @@ def _on_rule(resolvent: Resolvent, integrand: Integrand, want: Want, nodes: Arra
     total = integrand.sum(nodes, want is not Want.RATE)
     if not total.admissible:
         return None
-    known = (
-        resolvent.memo["threshold"].theta
-        if "threshold" in resolvent.memo
-        else resolvent.memo.get("admits", 0)
-    )
-    if (total.near_limit or "threshold" in resolvent.memo) and integrand.theta > known:
+    # The caller's nodes can step over a line at which θ is inadmissible.
+    limit = threshold(resolvent, integrand.threads)
+    if integrand.theta >= limit.theta:
         coarse = Integrand(integrand.transfer, integrand.theta, 1e-2, integrand.threads)
-        if integrate(resolvent, coarse, Want.RATE) is None:
+        if limit.resolved or integrate(resolvent, coarse, Want.RATE) is None:
             return None
-        resolvent.memo["admits"] = integrand.theta
     return integrate_on(resolvent, total)
 
 

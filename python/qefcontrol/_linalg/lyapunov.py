@@ -77,6 +77,21 @@ class Lyapunov:
 
         return refine(kept * form.from_modal(form.modal_gramian(dual), dual), correction, measure, target)
 
+    def output_covariance(self) -> tuple[Array, Array]:
+        """Return C P Cᵀ, and an estimate of the error of each variance in it."""
+        C = self.C
+
+        def measure(change: Array, P: Twofold) -> float:
+            variances = np.abs(((C @ P) @ C.T).high.diagonal())
+            return max(entrywise(change, P), largest_share(((C @ change) * C).sum(axis=1), variances + least))
+
+        # An output can vanish only to within the precision of its terms.
+        rough = self.resolvent.form.from_modal(self.resolvent.form.modal_gramian(False), False)
+        least = _LEAST_VARIANCE * (np.abs(C) @ (deviations(rough) * driven_states(self.A, self.B))) ** 2
+        found = self.gramian(measure=measure)
+        covariance = ((C @ found.solution) @ C.T).high
+        return covariance, found.error * (np.abs(covariance.diagonal()) + least)
+
     def commutator(self) -> Refined:
         """Solve A Γ + Γ Aᵀ + B J Bᵀ = 0."""
         form, A, kept = self.resolvent.form, self.A, _driven_pairs(self.A, self.B)
@@ -95,6 +110,12 @@ class Lyapunov:
             return largest_share(change, bounds) / max(largest_share(X.high, bounds), EPSILON)
 
         return refine(np.zeros_like(A), correction, measure, EPSILON)
+
+    def phase_drift(self, time: float) -> float:
+        """Return how far a mode can drift in this time, or in its life, if each entry of A is off in its last place."""
+        V, W = np.abs(self.resolvent.form.V), np.abs(self.resolvent.form.W)
+        shifts = EPSILON * (W @ np.abs(self.A) * V.T).sum(axis=1)
+        return float((shifts * np.minimum(time, -1 / self.resolvent.poles.real)).max())
 
     def unbalanced(self, X: Array) -> Array:
         """Take a covariance or a commutator to the system's own state."""

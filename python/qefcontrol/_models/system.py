@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array
 from .._errors import ModelError
+from .._linalg.lyapunov import Lyapunov, warn_if_inaccurate
 from .._linalg.resolvent import Resolvent
+from .._resources import serial_blas
 from . import foreign
 from .immutable import Immutable
 
@@ -81,7 +83,11 @@ class System(Immutable):
     @cached_property
     def ccr(self) -> Array:
         """Γ in [𝒳, 𝒳ᵀ] = 2iΓ: the solution of A Γ + Γ Aᵀ + B J Bᵀ = 0. For a closed loop, diag(Θ, 0)."""
-        return _checks.read_only(self._resolvent.commutator())
+        equations = Lyapunov(self.A, self.B, self.C, self._resolvent)
+        with serial_blas(len(self.A)):
+            found = equations.commutator()
+        warn_if_inaccurate("the commutators", found.error)
+        return _checks.read_only(equations.unbalanced(found.solution.high))
 
     @cached_property
     def _resolvent(self) -> Resolvent:
