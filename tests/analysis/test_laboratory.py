@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.signal
-from bench.experiments import integrators, particle
+from bench.experiments import integrators, membrane, particle
 
 import exact_loops as exact
 import qefcontrol as qef
@@ -34,6 +34,17 @@ def test_spectra_against_extended_precision(make, dt, frequencies):
     for name, expected in exact.spectra(problem.plant, controller, frequencies, delay).items():
         assert exact.correlation_error(getattr(found, name), expected) < 1e-10
     assert found.period == dt
+
+
+@pytest.mark.parametrize("controller", [None, qef.DigitalController([], [], [], 0.0, 1e-4)])
+def test_spectra_of_an_open_loop_do_not_depend_on_units(controller):
+    problem, w = membrane(3), [0.3, 1.0, 1e3]
+    plant, expected = problem.plant, qef.loop_spectra(problem, controller, w).record
+    for u in 2.0 ** np.random.default_rng(0).integers(-100, 100, (4, len(plant.A))):
+        v = u[:, None]
+        scaled = qef.Plant(plant.A * v / u, plant.B * v, plant.C / u, plant.D, plant.E * v, plant.ccr * u * v)
+        found = qef.loop_spectra(qef.Problem(scaled, problem.S / u, problem.K), controller, w).record
+        np.testing.assert_allclose(found, expected, rtol=1e-10)
 
 
 def test_feedback_squashes_the_record_but_not_the_motion():
