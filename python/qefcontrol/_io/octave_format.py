@@ -209,7 +209,9 @@ def _range(budget: Budget, base: float, limit: float, step: float) -> Array:
     budget.array((1, size))
     row = base + step * np.arange(size)[None]
     # A range of integers stays one. Any other is held to its limit.
-    return row if base.is_integer() and step.is_integer() else np.clip(row, *sorted((base, limit)))
+    return (
+        row if base.is_integer() and step.is_integer() else np.clip(row, min(base, limit), max(base, limit))
+    )
 
 
 def _scattered(
