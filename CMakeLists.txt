@@ -51,7 +51,7 @@ file(GLOB_RECURSE sources CONFIGURE_DEPENDS cpp/*.cpp)
 set_source_files_properties(cpp/simd/compensated.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off
                                                                 SKIP_PRECOMPILE_HEADERS ON)
 # Python.h has to come before any standard header. The bindings do no arithmetic, and compile faster with -O1.
-set_source_files_properties(cpp/bindings.cpp cpp/bindings_riccati.cpp
+set_source_files_properties(cpp/bindings.cpp cpp/bindings_riccati.cpp cpp/bindings_step.cpp
                             PROPERTIES COMPILE_OPTIONS -O1 SKIP_PRECOMPILE_HEADERS ON)
 
 # One module for each instruction set. Each exports its entry point alone, so that no inline function built

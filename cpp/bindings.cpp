@@ -1,29 +1,19 @@
-// The Python module. Arguments are checked and converted, and then the GIL is released.
-#include <pybind11/complex.h>
-#include <pybind11/eigen.h>
-#include <pybind11/pybind11.h>
-#include <pybind11/stl.h>
+// The Python module.
+#include "bindings.hpp"
 
 #include <algorithm>
 
 #include "factor/balance.hpp"
-#include "factor/modal_form.hpp"
+#include "factor/factorisation.hpp"
 #include "frequency/peaks.hpp"
-#include "kernel/series_batch.hpp"
+#include "frequency/spikes.hpp"
 #include "simd/compensated.hpp"
 
-namespace py = pybind11;
 using namespace qef;
 
 void bind_riccati(py::module_& module);
 
 namespace {
-
-using Release = py::call_guard<py::gil_scoped_release>;
-
-void require(bool condition, const char* message) {
-  if (!condition) throw std::invalid_argument(message);
-}
 
 void require_system(const Matrix& A, const Matrix& B, const Matrix& C) {
   require(A.size() && B.size() && C.size() && A.rows() == A.cols() && B.rows() == A.rows() &&
@@ -31,23 +21,20 @@ void require_system(const Matrix& A, const Matrix& B, const Matrix& C) {
           "A, B and C do not fit together.");
 }
 
-// Lets Ctrl-C through while the GIL is released.
-Execution interruptible(int threads) {
-  return {threads, [] {
-            const py::gil_scoped_acquire gil;
-            if (PyErr_CheckSignals()) throw py::error_already_set();
-          }};
-}
-
-Transfer make_transfer(std::vector<Index> starts, CMatrix T, Vector detuning, CMatrix B, CMatrix C,
-                       Vector spread, double leftover) {
+std::unique_ptr<Source> make_source(std::vector<Index> starts, CMatrix T, Vector detuning, CMatrix B,
+                                    CMatrix C, Vector spread, double leftover) {
   const Index n = T.rows();
   require(n > 0 && T.cols() == n && detuning.size() == n && B.rows() == n && C.cols() == n && B.cols() > 0 &&
               B.cols() % 2 == 0 && C.rows() > 0 && starts.size() == static_cast<size_t>(spread.size()) + 1 &&
               starts.front() == 0 && starts.back() == n && std::is_sorted(starts.begin(), starts.end()),
           "The arrays of a transfer function do not fit together.");
-  return {std::move(starts), std::move(T), std::move(detuning), std::move(B), std::move(C),
-          std::move(spread), leftover};
+  return std::make_unique<Source>(Transfer{std::move(starts), std::move(T), std::move(detuning), std::move(B),
+                                           std::move(C), std::move(spread), leftover});
+}
+
+Kernel as_kernel(int index) {
+  require(index >= 0 && index <= static_cast<int>(Kernel::kBlock), "There is no such kernel.");
+  return static_cast<Kernel>(index);
 }
 
 // The compiler's probe also asks whether the operating system saves the wider registers.
@@ -79,13 +66,6 @@ void bind_factorisation(py::module_& module) {
       },
       Release());
   module.def(
-      "grade",
-      [](const Matrix& A, const Vector& scale) {
-        require(A.size() && A.rows() == A.cols() && scale.size() == A.rows(), "The scale does not fit A.");
-        return grade(A, scale);
-      },
-      Release());
-  module.def(
       "accurate_product",
       [](const Matrix& a, const Matrix& b) {
         require(a.cols() == b.rows(), "The factors do not fit together.");
@@ -94,47 +74,29 @@ void bind_factorisation(py::module_& module) {
       Release());
 
   module.def(
-      "ridge_inverse",
-      [](const Matrix& a, double ridge) {
-        require(a.size() && a.rows() == a.cols(), "The matrix must be square.");
-        return ridge_inverse(a, ridge);
+      "factorise",
+      [](const Matrix& A, const Matrix& B, const Matrix& C, double tolerance, double largest_limit) {
+        require_system(A, B, C);
+        require(B.cols() % 2 == 0, "B must have an even number of columns.");
+        const Factorised found = factorise(A, B, C, tolerance, largest_limit, 1);
+        return std::pair(found.stable, found.unstable_pole);
       },
       Release());
 
-  py::class_<BalancedSystem>(module, "BalancedSystem", py::module_local())
-      .def(py::init([](const Matrix& A, const Matrix& B, const Matrix& C, const Vector& scale) {
-        require_system(A, B, C);
-        require(scale.size() == A.rows(), "The scale does not fit A.");
-        require(B.cols() % 2 == 0, "B must have an even number of columns.");
-        const py::gil_scoped_release release;
-        return BalancedSystem(A, B, C, scale);
-      }))
-      .def_property_readonly("scale", [](const BalancedSystem& system) -> Vector { return system.scale; });
+  py::class_<Factorisation, std::shared_ptr<Factorisation>>(module, "Factorisation", py::module_local())
+      .def_readonly("form", &Factorisation::form)
+      .def_readonly("attempt", &Factorisation::attempt)
+      .def("summary", [](const Factorisation& f) {
+        return std::tuple(f.scale, f.form.poles(), f.energy.total, f.energy.noise, f.energy.terms, f.peak());
+      });
 
   py::class_<ModalForm>(module, "ModalForm", py::module_local())
-      .def(py::init([](const BalancedSystem& system, double limit) {
-        const py::gil_scoped_release release;
-        return ModalForm(system, limit);
-      }))
-      .def_property_readonly("transfer", &ModalForm::transfer)
-      .def_property_readonly("poles", &ModalForm::poles)
-      .def_property_readonly("decoupled",
-                             [](const ModalForm& form) {
-                               return form.transfer().blocks() == form.transfer().modes() &&
-                                      form.transfer().leftover < 1e-8;
-                             })
-      .def_property_readonly("unstable_pole", &ModalForm::unstable_pole)
+      .def("transfer", [](const ModalForm& form) { return std::make_unique<Source>(form.transfer()); })
+      .def_property_readonly("decoupled", &ModalForm::decoupled)
       .def_property_readonly("V", &ModalForm::V)
       .def_property_readonly("W", &ModalForm::W)
       .def_property_readonly("inputs", &ModalForm::inputs)
       .def_property_readonly("outputs", &ModalForm::outputs)
-      .def(
-          "energy",
-          [](const ModalForm& form) {
-            const auto energy = form.energy();
-            return std::tuple(energy.total, energy.noise, energy.terms);
-          },
-          Release())
       .def("modal_gramian", &ModalForm::modal_gramian, Release())
       .def(
           "from_modal",
@@ -164,9 +126,9 @@ void bind_factorisation(py::module_& module) {
 
 void bind_nodes(py::module_& module) {
   py::class_<Phase>(module, "Phase", py::module_local())
-      .def(py::init([](const CVector& poles, double level) {
+      .def(py::init([](const CVector& poles, bool cover) {
         require(poles.size() > 0, "A phase needs poles.");
-        return Phase(level > 0 ? Phase::cover(poles, level) : poles);
+        return Phase(cover ? Phase::cover(poles, kCover) : poles);
       }))
       .def_property_readonly("size", &Phase::size)
       .def_property_readonly("poles", &Phase::poles)
@@ -181,46 +143,54 @@ void bind_nodes(py::module_& module) {
           },
           Release());
 
-  py::class_<Transfer>(module, "Transfer", py::module_local())
-      .def(py::init(&make_transfer))
+  py::class_<Source>(module, "Transfer", py::module_local())
+      .def(py::init(&make_source))
       .def("arrays",
-           [](const Transfer& t) {
+           [](const Source& source) {
+             const Transfer& t = source.transfer;
              return std::tuple(t.starts, t.T, t.detuning, t.B, t.C, t.spread, t.leftover);
            })
-      .def_property_readonly("node_flops", &Transfer::node_flops)
+      .def_property_readonly("node_flops", &Source::node_flops)
       .def(
           "sum",
-          [](const Transfer& transfer, double theta, const NodesView& nodes, int kernel, bool with_adjoint,
+          [](const Source& source, double theta, const NodesView& nodes, int kernel, bool with_adjoint,
              double tolerance, int threads) {
-            require(kernel >= 0 && kernel <= static_cast<int>(Kernel::kBlock), "There is no such kernel.");
-            NodeSum s = sum_nodes(transfer, theta, nodes, static_cast<Kernel>(kernel), with_adjoint,
-                                  tolerance, interruptible(threads));
+            NodeSum s = sum_nodes(source, theta, nodes, as_kernel(kernel), with_adjoint, tolerance,
+                                  interruptible(threads));
             return std::tuple(s.admissible, std::move(s.values), s.value, s.value_noise, s.adjoint_size,
                               s.adjoint_noise, std::move(s.adjoint), s.flops, s.near_limit);
           },
           Release())
       .def(
+          "spike_poles",
+          [](const Source& source, double theta, const Phase& phase, const Vector& values, double step,
+             int kernel, double tolerance, int threads) {
+            require(values.size() > 3, "A spike needs more nodes.");
+            return spike_poles(source, theta, phase, values, step, as_kernel(kernel), tolerance,
+                               interruptible(threads));
+          },
+          Release())
+      .def(
           "responses",
-          [](const Transfer& transfer, const NodesView& nodes, int threads) {
-            return responses(transfer, nodes, interruptible(threads));
+          [](const Source& source, const NodesView& nodes, int threads) {
+            return responses(source, nodes, interruptible(threads));
           },
           Release())
       .def(
           "gains",
-          [](const Transfer& transfer, double theta, const NodesView& nodes, int threads) {
-            return gains(transfer, theta, nodes, interruptible(threads));
+          [](const Source& source, double theta, const NodesView& nodes, int threads) {
+            return gains(source, theta, nodes, interruptible(threads));
           },
           Release())
       .def(
           "climb",
-          [](const Transfer& transfer, double theta, const Phase& phase, const Vector& positions,
-             double reach,
-             int threads) { return climb(transfer, theta, phase, positions, reach, interruptible(threads)); },
+          [](const Source& source, double theta, const Phase& phase, const Vector& positions, double reach,
+             int threads) { return climb(source, theta, phase, positions, reach, interruptible(threads)); },
           Release())
       .def(
           "critical_theta",
-          [](const Transfer& transfer, double unit, double anchor, double offset, double radius) {
-            const Critical critical = critical_theta(transfer, unit, {anchor, offset}, radius);
+          [](const Source& source, double unit, double anchor, double offset, double radius) {
+            const Critical critical = critical_theta(source, unit, {anchor, offset}, radius);
             return std::tuple(critical.theta, critical.resolved, critical.noise);
           },
           Release());
@@ -229,8 +199,11 @@ void bind_nodes(py::module_& module) {
 }  // namespace
 
 PYBIND11_MODULE(QEF_MODULE, module) {
-  const py::capsule dgees = py::module_::import("scipy.linalg.cython_lapack").attr("__pyx_capi__")["dgees"];
-  set_dgees(dgees.get_pointer());
+  load_lapack([](const char* library, const char* routine) {
+    const auto exports =
+        py::module_::import((std::string("scipy.linalg.cython_") + library).c_str()).attr("__pyx_capi__");
+    return py::capsule(exports[routine]).get_pointer();
+  });
   module.attr("lanes") = kLanes;
   module.attr("single_order") = kSingleOrder;
   module.attr("openmp") = has_openmp();
@@ -241,4 +214,5 @@ PYBIND11_MODULE(QEF_MODULE, module) {
   bind_factorisation(module);
   bind_riccati(module);
   bind_nodes(module);
+  bind_step(module);
 }

@@ -35,7 +35,9 @@ def test_a_negligible_lag_leaves_the_optimum(lag):
     for theta in np.linspace(0.05, 0.3, 11):
         found = qef.design(oscillator(**lag), theta)
         assert found.converged
-        assert found.rate == pytest.approx(qef.design(oscillator(), theta).rate, rel=1e-4)
+        # The states that the lag adds to the controller are put to use.
+        ideal = qef.design(oscillator(), theta, order=found.controller.order)
+        assert found.rate == pytest.approx(ideal.rate, rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize("lag", LAGS, ids=str)

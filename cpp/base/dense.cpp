@@ -42,26 +42,7 @@ CMatrix times(const CView& a, const CView& b) {
 CMatrix times_adjoint(const CView& a, const CView& b) { return times(a, CMatrix(b.adjoint())); }
 CMatrix adjoint_times(const CView& a, const CView& b) { return times(CMatrix(a.adjoint()), b); }
 
-CMatrix inverse(const CMatrix& a) { return a.partialPivLu().inverse(); }
-
 Matrix real_solve(const Matrix& a, const Matrix& b) { return a.partialPivLu().solve(b); }
-
-Matrix ridge_inverse(const Matrix& a, double ridge) {
-  const Vector scale = a.diagonal().unaryExpr([](double d) { return d > 0 ? 1 / std::sqrt(d) : 0.0; });
-  const Matrix scaled = scale.asDiagonal() * a * scale.asDiagonal(),
-               identity = Matrix::Identity(a.rows(), a.cols());
-  for (ridge = std::max(ridge, kEpsilon);; ridge *= 100) {
-    const Eigen::LLT<Matrix> factor(scaled + ridge * identity);
-    if (factor.info() == Eigen::Success || ridge > 1e100)
-      return scale.asDiagonal() * factor.solve(identity) * scale.asDiagonal();
-  }
-}
-
-Decomposition schur(const CMatrix& a) {
-  const Eigen::ComplexSchur<CMatrix> solver(a);
-  if (solver.info() != Eigen::Success) throw std::runtime_error("A Schur decomposition did not converge.");
-  return {solver.matrixU(), solver.matrixT().triangularView<Eigen::Upper>()};
-}
 
 Decomposition thin_qr(const CMatrix& a) {
   const Eigen::HouseholderQR<CMatrix> solver(a);

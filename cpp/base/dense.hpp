@@ -35,18 +35,12 @@ Matrix real_times(const Matrix& a, const Matrix& b);
 Matrix split(const CView& a);
 CMatrix join(const Matrix& parts);
 
-CMatrix inverse(const CMatrix& a);
 Matrix real_solve(const Matrix& a, const Matrix& b);
-
-// The inverse of a semidefinite matrix whose diagonal is raised by at least the factor 1 + ridge. A zero row
-// stays zero.
-Matrix ridge_inverse(const Matrix& a, double ridge);
 
 struct Decomposition {
   CMatrix unitary;
   CMatrix triangular;
 };
-Decomposition schur(const CMatrix& a);    // a = U T U*
 Decomposition thin_qr(const CMatrix& a);  // a = U T, for a tall matrix
 
 struct Eigensystem {

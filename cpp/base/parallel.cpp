@@ -73,4 +73,21 @@ void run_team([[maybe_unused]] int size, const Execution& execution,
   work(member);
 }
 
+void for_each_task(const Execution& execution, long tasks, double flops,
+                   const std::function<void(long, int)>& work) {
+  run_team(team_size(execution, tasks, flops), execution, [&](Member& member) {
+    for (long task = member.index(); task < tasks && member.proceed(); task += member.size())
+      work(task, member.index());
+  });
+}
+
+void split_range(int threads, long size, double flops, const std::function<void(long, long)>& work) {
+  const Execution execution{threads, nullptr};
+  const long parts = team_size(execution, size, flops);
+  if (parts == 1) return work(0, size);
+  for_each_task(execution, parts, kFlopsPerThread * parts, [&](long part, int) {
+    work(size * part / parts, size * (part + 1) / parts - size * part / parts);
+  });
+}
+
 }  // namespace qef

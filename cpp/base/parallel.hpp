@@ -43,4 +43,11 @@ int team_size(const Execution& execution, long tasks, double flops);
 // Runs `work` on up to `size` threads. The first exception is rethrown outside the parallel region.
 void run_team(int size, const Execution& execution, const std::function<void(Member&)>& work);
 
+// Calls work(task, thread) for each of `tasks` tasks of about `flops`. They are dealt to the threads in turn.
+void for_each_task(const Execution& execution, long tasks, double flops,
+                   const std::function<void(long, int)>& work);
+
+// Calls work(first, count) on parts of the range from 0 to `size`, whose items take `flops` each.
+void split_range(int threads, long size, double flops, const std::function<void(long, long)>& work);
+
 }  // namespace qef

@@ -4,6 +4,8 @@
 #include <cmath>
 #include <numeric>
 
+#include "base/lapack.hpp"
+
 namespace qef {
 namespace {
 
@@ -90,7 +92,7 @@ bool eliminate(const CMatrix& T, Clusters& clusters, double limit, CMatrix& X, C
 
 }  // namespace
 
-BlockForm decouple(const Matrix& S, const Matrix& Q, double limit) {
+BlockForm decouple(const Matrix& S, const Matrix& Q, double limit, int threads) {
   const Index n = S.rows();
   CMatrix T = S, U = Q, X, D;
   Clusters clusters(triangularise(T, U));
@@ -121,7 +123,7 @@ BlockForm decouple(const Matrix& S, const Matrix& Q, double limit) {
   form.starts.push_back(n);
 
   form.V.resize(n, n);
-  form.V.leftCols(kept) = times(U, CMatrix(X(Eigen::all, modes)));
+  form.V.leftCols(kept) = complex_gemm(U, kPlain, CMatrix(X(Eigen::all, modes)), kPlain, threads);
   form.T.setZero(n, n);
   form.T.topLeftCorner(kept, kept) = D(modes, modes);
   form.mirror();

@@ -25,6 +25,6 @@ struct BlockForm {
 
 // A = Q S Qᵀ is a real Schur form with standard 2×2 blocks. Two eigenvalues share a block if separating them
 // takes a multiplier above `limit`, or if they are closer than their width divided by `limit`.
-BlockForm decouple(const Matrix& S, const Matrix& Q, double limit);
+BlockForm decouple(const Matrix& S, const Matrix& Q, double limit, int threads);
 
 }  // namespace qef

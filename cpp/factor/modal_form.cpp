@@ -17,15 +17,17 @@ Matrix stack_conjugate(const CView& b) {
 }
 
 Matrix real_part_of_product(const CView& a, const CView& b) {
-  return real_times(split(a), stack_conjugate(b));
+  return real_gemm(split(a), kPlain, stack_conjugate(b), kPlain);
 }
 
 double largest_entry(const CMatrix& a) { return std::sqrt(a.cwiseAbs2().maxCoeff<Eigen::PropagateNaN>()); }
 
 }  // namespace
 
-ModalForm::ModalForm(const BalancedSystem& system, double limit)
-    : form_(decouple(system.S, system.Q, limit)), detuning_(Vector::Zero(system.A.rows())) {
+ModalForm::ModalForm(const BalancedSystem& system, double limit, int threads)
+    : threads_(threads),
+      form_(decouple(system.S, system.Q, limit, threads)),
+      detuning_(Vector::Zero(system.A.rows())) {
   const Matrix& A = system.A;
   const Index kept = form_.kept();
   for (size_t b = 0; b + 1 < form_.starts.size(); ++b) {
@@ -37,11 +39,11 @@ ModalForm::ModalForm(const BalancedSystem& system, double limit)
   CMatrix E, X, correction;
   double size = 0, previous = 1, contraction = 1;
   for (int step = 0;; ++step) {
-    W_ = inverse(form_.V);
-    E = times(W_, residual(A));
+    W_ = invert_basis();
+    E = product(W_, residual(A));
     X = -E;
     solve_between_blocks(X);
-    correction = times(form_.V, X.leftCols(kept));
+    correction = product(form_.V, X.leftCols(kept));
     size = largest_entry(X);
     if (step == 0) contraction = std::min(1.0, 10 * size);
     if (!(size * contraction > kEpsilon / 4 && size < previous) || step == 7) break;
@@ -56,7 +58,7 @@ ModalForm::ModalForm(const BalancedSystem& system, double limit)
     transfer_.leftover = 1;
     X.setZero(), correction.setZero(), E.setZero();
   }
-  if (size > 1e-14) W_.topRows(kept) -= times(X.topRows(kept), W_);
+  if (size > 1e-14) W_.topRows(kept) -= product(X.topRows(kept), W_);
   set_ports(system.B, system.C, correction);
   form_.V.leftCols(kept) += correction;
   // The second-order change of the blocks matters to a line that is narrower than ε ‖A‖.
@@ -65,14 +67,14 @@ ModalForm::ModalForm(const BalancedSystem& system, double limit)
     if (order == 1)
       E(j, j) += E.row(j).transpose().cwiseProduct(X.col(j)).sum();
     else
-      E.block(j, j, order, order) += times(E.middleRows(j, order), X.middleCols(j, order));
+      E.block(j, j, order, order) += product(E.middleRows(j, order), X.middleCols(j, order));
   }
   settle_blocks(E);
 
   const Index paired = form_.paired;
   form_.mirror();
-  W_.bottomRows(paired) = W_.topRows(paired).conjugate();
-  B_.bottomRows(paired) = B_.topRows(paired).conjugate();
+  mirror_rows(W_);
+  mirror_rows(B_);
   C_.rightCols(paired) = C_.leftCols(paired).conjugate();
   detuning_.tail(paired) = -detuning_.head(paired);
 
@@ -96,6 +98,18 @@ ModalForm::ModalForm(const BalancedSystem& system, double limit)
   }
 }
 
+// The rows of the third run are the conjugates of those of the first, but only to the extent that the blocks
+// that are their own mirror image span a real subspace. The refinement needs the exact inverse, so it is
+// solved for whole if any of those is complex.
+CMatrix ModalForm::invert_basis() const {
+  const Index n = form_.order(), kept = form_.kept(), paired = form_.paired;
+  if (!form_.V.middleCols(paired, kept - paired).imag().isZero(0)) return inverse_rows(form_.V, n, threads_);
+  CMatrix W(n, n);
+  W.topRows(kept) = inverse_rows(form_.V, kept, threads_);
+  mirror_rows(W);
+  return W;
+}
+
 // A V − V T, rounded only at the end.
 CMatrix ModalForm::residual(const Matrix& A) const {
   const Index n = form_.order(), kept = form_.kept();
@@ -109,7 +123,7 @@ CMatrix ModalForm::residual(const Matrix& A) const {
   right.block(n, kept, kept, kept) = -T.imag();
   right.bottomRightCorner(kept, kept) = -T.real();
   CMatrix R(n, n);
-  R.leftCols(kept) = join(accurate_product(left, right));
+  R.leftCols(kept) = join(accurate_product(left, right, threads_));
   R.rightCols(form_.paired) = R.leftCols(form_.paired).conjugate();
   return R;
 }
@@ -119,11 +133,11 @@ void ModalForm::set_ports(const Matrix& B, const Matrix& C, const CMatrix& corre
   const Index n = form_.order(), kept = form_.kept(), m = B.cols();
   const Matrix V = split(form_.V.leftCols(kept));
   C_.resize(C.rows(), n);
-  C_.leftCols(kept) = join(accurate_product(C, V) + real_times(C, split(correction)));
+  C_.leftCols(kept) = join(accurate_product(C, V, threads_) + real_times(C, split(correction)));
 
   const Matrix W = split(W_.topRows(kept).transpose()).transpose();
   const auto solve = [&](const Matrix& right) -> CMatrix {
-    return join(real_times(W, right).transpose()).transpose();
+    return join(real_gemm(W, kPlain, right, kPlain, threads_).transpose()).transpose();
   };
   const CMatrix first = solve(B);
   CMatrix weighted = first;
@@ -135,7 +149,7 @@ void ModalForm::set_ports(const Matrix& B, const Matrix& C, const CMatrix& corre
   right.bottomRows(2 * kept) = -stack_conjugate(weighted);
   B_.resize(n, m);
   B_.topRows(kept) =
-      first + solve(accurate_product(left, right) - real_part_of_product(correction, weighted));
+      first + solve(accurate_product(left, right, threads_) - real_part_of_product(correction, weighted));
 
   // The modes that are their own mirror image must also add up to a real matrix. F does not see an imaginary
   // part, but the gradient does.
@@ -162,8 +176,8 @@ void ModalForm::settle_blocks(const CMatrix& E) {
     if (order > 1) {
       const auto [U, triangular] = schur(T);
       T = triangular;
-      form_.V.middleCols(j, order) = times(form_.V.middleCols(j, order), U);
-      C_.middleCols(j, order) = times(C_.middleCols(j, order), U);
+      form_.V.middleCols(j, order) = product(form_.V.middleCols(j, order), U);
+      C_.middleCols(j, order) = product(C_.middleCols(j, order), U);
       W_.middleRows(j, order) = adjoint_times(U, W_.middleRows(j, order));
       B_.middleRows(j, order) = adjoint_times(U, B_.middleRows(j, order));
     }
@@ -197,48 +211,28 @@ void ModalForm::solve_between_blocks(CMatrix& X) const {
   }
 }
 
-CMatrix ModalForm::lyapunov(CMatrix R, bool dual) const {
-  const Index n = form_.order();
-  const CMatrix& T = form_.T;
-  const auto rate = [&](Index i, Index j) {
-    return -(T(i, i) + std::conj(T(j, j)) + Complex(0, detuning_[i] - detuning_[j]));
-  };
-  if (dual) {
-    for (Index j = 0; j < n; ++j) {
-      for (Index k = begin_[j]; k < j; ++k) R.col(j) += T(k, j) * R.col(k);
-      for (Index i = 0; i < n; ++i) {
-        const Index first = begin_[i];
-        if (i > first) R(i, j) += T.col(i).segment(first, i - first).dot(R.col(j).segment(first, i - first));
-        R(i, j) /= rate(j, i);
-      }
-    }
-    return R;
-  }
-  for (Index j = n - 1; j >= 0; --j) {
-    for (Index k = j + 1; k < end_[j]; ++k) R.col(j) += std::conj(T(j, k)) * R.col(k);
-    for (Index i = n - 1; i >= 0; --i) {
-      const Index first = begin_[i];
-      R(i, j) /= rate(i, j);
-      if (i > first) R.col(j).segment(first, i - first) += R(i, j) * T.col(i).segment(first, i - first);
-    }
-  }
-  return R;
+CMatrix ModalForm::as_outputs(const Matrix& C) const {
+  CMatrix modal = join(real_gemm(C, kPlain, split(form_.V.topLeftCorner(C.cols(), form_.kept())), kPlain));
+  modal.rightCols(form_.kept() - form_.paired) /= 2;
+  return modal;
 }
 
 CMatrix ModalForm::modal_gramian(bool dual) const {
-  return lyapunov(dual ? adjoint_times(C_, C_) : times_adjoint(B_, B_), dual);
+  return lyapunov(dual ? complex_gemm(C_, kAdjoint, C_, kPlain, threads_)
+                       : complex_gemm(B_, kPlain, B_, kAdjoint, threads_),
+                  dual);
 }
 
 Matrix ModalForm::from_modal(const CMatrix& X, bool dual) const {
   const CMatrix basis = dual ? CMatrix(W_.adjoint()) : form_.V;
-  CMatrix left = times(basis, X.leftCols(form_.kept()));
+  CMatrix left = product(basis, X.leftCols(form_.kept()));
   left.leftCols(form_.paired) *= 2;
   const Matrix gramian = real_part_of_product(left, CMatrix(basis.leftCols(form_.kept()).adjoint()));
   return (gramian + gramian.transpose()) / 2;
 }
 
 ModalForm::Energy ModalForm::energy() const {
-  const CMatrix P = modal_gramian(false), CP = times(C_, P.leftCols(form_.kept()));
+  const CMatrix P = modal_gramian(false), CP = product(C_, P.leftCols(form_.kept()));
   Energy energy{0, 0, 0};
   for (Index j = 0; j < form_.kept(); ++j) energy.total += multiplicity(j) * C_.col(j).dot(CP.col(j)).real();
   for (Index b = 0; b < transfer_.blocks(); ++b) {
@@ -268,7 +262,8 @@ ModalForm::Gradient ModalForm::gradient(CVector flat) const {
   C_bar.rightCols(paired) = C_bar.leftCols(paired).conjugate();
 
   // M is the conjugate transpose of Ā in the modal basis.
-  CMatrix M = adjoint_times(C_bar, C_.leftCols(kept)) - times_adjoint(B_, B_bar);
+  CMatrix M =
+      complex_gemm(C_bar, kAdjoint, C_.leftCols(kept), kPlain) - complex_gemm(B_, kPlain, B_bar, kAdjoint);
   solve_between_blocks(M);
   M.leftCols(paired) *= 2;
   for (Index b = 0; b < transfer_.blocks(); ++b) {
@@ -278,7 +273,7 @@ ModalForm::Gradient ModalForm::gradient(CVector flat) const {
 
   Gradient result;
   const auto W = W_.topRows(kept);
-  result.A = real_part_of_product(times(form_.V, M), W).transpose();
+  result.A = real_part_of_product(product(form_.V, M), W).transpose();
   result.B = real_part_of_product(CMatrix(adjoint.B.adjoint()), W).transpose();
   CMatrix C_kept = C_bar.leftCols(kept);
   C_kept.leftCols(paired) *= 2;

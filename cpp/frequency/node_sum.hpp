@@ -2,15 +2,10 @@
 #pragma once
 
 #include "base/parallel.hpp"
-#include "frequency/transfer.hpp"
+#include "frequency/gramian_form.hpp"
+#include "kernel/batch_kernel.hpp"
 
 namespace qef {
-
-// Each row is a node: the anchor and the offset of its frequency, and its weight.
-using Nodes = Eigen::Matrix<double, Eigen::Dynamic, 3, Eigen::RowMajor>;
-using NodesView = Eigen::Ref<const Nodes>;
-
-enum class Kernel { kAuto, kSeries, kSpectral, kBlock };
 
 struct NodeSum {
   bool admissible = true;  // if not, the rest is undefined
@@ -25,17 +20,17 @@ struct NodeSum {
 };
 
 // `tolerance` bounds the relative truncation error of the series kernel.
-NodeSum sum_nodes(const Transfer& transfer, double theta, const NodesView& nodes, Kernel kernel,
+NodeSum sum_nodes(const Source& source, double theta, const NodesView& nodes, Kernel kernel,
                   bool with_adjoint, double tolerance, const Execution& execution);
 
 // Row k holds F(iλ) at node k, row by row, in the field basis of the kernels.
 using Responses = Eigen::Matrix<Complex, Eigen::Dynamic, Eigen::Dynamic, Eigen::RowMajor>;
-Responses responses(const Transfer& transfer, const NodesView& nodes, const Execution& execution);
+Responses responses(const Source& source, const NodesView& nodes, const Execution& execution);
 
-// Calls work(first, count) after the response has been evaluated at the nodes from `first` on. Lanes
+// Calls work(frequencies, first, count) for the nodes from `first` on. Lanes
 // beyond `count` repeat the last node. Batches are dealt to the members in turn, so results are reproducible.
 template <class Work>
-void for_each_batch(Member& member, Response& response, const NodesView& nodes, Work work) {
+void for_each_batch(Member& member, const NodesView& nodes, Work work) {
   const Index stride = Index{kLanes} * member.size();
   for (Index first = kLanes * member.index(); first < nodes.rows() && member.proceed(); first += stride) {
     const int count = static_cast<int>(std::min<Index>(kLanes, nodes.rows() - first));
@@ -44,8 +39,7 @@ void for_each_batch(Member& member, Response& response, const NodesView& nodes, 
       const Index node = first + std::min(l, count - 1);
       frequencies[l] = {nodes(node, 0), nodes(node, 1)};
     }
-    response.evaluate(frequencies);
-    work(first, count);
+    work(frequencies, first, count);
   }
 }
 

@@ -8,11 +8,22 @@
 namespace qef {
 namespace {
 
-Spectrum spectrum_at(Response& response, const Frequency& frequency) {
-  Frequency all[kLanes];
-  std::fill(all, all + kLanes, frequency);
-  response.evaluate(all);
-  return Spectrum(response.F.lane(0));
+// The round-off that the Gramian form may have: in a gain, which only screens nodes, and in a load.
+constexpr double kGainTolerance = 1e-3, kLoadTolerance = 1e-12;
+
+std::array<Frequency, kLanes> in_all_lanes(const Frequency& frequency) {
+  std::array<Frequency, kLanes> all;
+  all.fill(frequency);
+  return all;
+}
+
+Spectrum spectrum_at(FactorResponse& response, const Frequency& frequency, const Transfer& transfer) {
+  const auto all = in_all_lanes(frequency);
+  const View F = response.evaluate(all.data(), kLoadTolerance, transfer.outputs());
+  Spectrum spectrum(F.lane(0));
+  // The margin of a nearly pure state hangs on a small part of F, which the spectra have lost.
+  if (F.cols == transfer.fields() || spectrum.radius() <= kAutoRadius) return spectrum;
+  return Spectrum(response.whole(all.data()).lane(0));
 }
 
 // Brent's minimisation on [x − reach, x + reach], from its middle.
@@ -53,15 +64,17 @@ void minimise(Function function, double x, double fx, double reach, double toler
 
 }  // namespace
 
-Vector gains(const Transfer& transfer, double theta, const NodesView& nodes, const Execution& execution) {
-  const ScaledTransfer scaled(transfer, theta);
+Vector gains(const Source& source, double theta, const NodesView& nodes, const Execution& execution) {
+  const ScaledSource scaled(source, theta, false);
   Vector result(nodes.rows());
-  const int size = team_size(execution, batch_count(nodes), kLanes * transfer.node_flops() / 6);
+  const int size = team_size(execution, batch_count(nodes), kLanes * source.node_flops() / 6);
   run_team(size, execution, [&](Member& member) {
-    Response response(scaled, false);
-    const View& F = response.F;
-    const LaneMatrix transposed(F.cols, F.rows), input(1, F.cols), output(1, F.rows);
-    for_each_batch(member, response, nodes, [&](Index first, int count) {
+    FactorResponse response(scaled);
+    const Index outputs = source.transfer.outputs(), fields = source.transfer.fields();
+    const LaneMatrix widest(fields, outputs), longest(1, fields), output(1, outputs);
+    for_each_batch(member, nodes, [&](const Frequency* frequencies, Index first, int count) {
+      const View F = response.evaluate(frequencies, kGainTolerance, outputs);
+      const View transposed = widest.middle_rows(0, F.cols), input = longest.columns(0, F.cols);
       // Power iteration, from a vector with no symmetry that a plant could share.
       adjoint(transposed, F);
       fill(input, [](Index, Index j) { return broadcast(std::polar(1.0, 2.39996 * square(j + 1.0))); });
@@ -81,17 +94,17 @@ Vector gains(const Transfer& transfer, double theta, const NodesView& nodes, con
   return result;
 }
 
-Matrix climb(const Transfer& transfer, double theta, const Phase& phase, const Vector& positions,
-             double reach, const Execution& execution) {
-  const ScaledTransfer scaled(transfer, theta);
+Matrix climb(const Source& source, double theta, const Phase& phase, const Vector& positions, double reach,
+             const Execution& execution) {
+  const ScaledSource scaled(source, theta, false);
   Matrix peaks(positions.size(), 4);
-  const int size = team_size(execution, positions.size(), (reach > 0 ? 50 : 5) * transfer.node_flops());
+  const int size = team_size(execution, positions.size(), (reach > 0 ? 50 : 5) * source.node_flops());
   run_team(size, execution, [&](Member& member) {
-    Response response(scaled, false);
+    FactorResponse response(scaled);
     for (Index k = member.index(); k < positions.size() && member.proceed(); k += member.size()) {
       const auto load_at = [&](double position) {
         const auto node = phase.node(position);
-        return spectrum_at(response, {node[0], node[1]}).load(1);
+        return spectrum_at(response, {node[0], node[1]}, source.transfer).load(1);
       };
       const Load start = load_at(positions[k]);
       // Of the load and the margin, the smaller has the digits.
@@ -113,10 +126,11 @@ Matrix climb(const Transfer& transfer, double theta, const Phase& phase, const V
   return peaks;
 }
 
-Critical critical_theta(const Transfer& transfer, double unit, const Frequency& frequency, double radius) {
-  const ScaledTransfer scaled(transfer, unit);
-  Response response(scaled, false);
-  const Spectrum spectrum = spectrum_at(response, frequency);
+Critical critical_theta(const Source& source, double unit, const Frequency& frequency, double radius) {
+  const ScaledTransfer scaled(source.transfer, unit, false);
+  Response response(scaled);
+  response.evaluate(in_all_lanes(frequency).data());
+  const Spectrum spectrum(response.F.lane(0));
   const double size = response.F.lane(0).norm();
   if (size == 0) return {kInfinity, true, 0};
   // The load is concave in θ and starts with the slope λmax(Φ).

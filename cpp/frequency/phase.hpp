@@ -4,9 +4,12 @@
 // product. Positions are phases in units of π: they run from 0 at λ = 0 to the number of poles at λ = ∞.
 #pragma once
 
-#include "frequency/node_sum.hpp"
+#include "base/nodes.hpp"
 
 namespace qef {
+
+// A pole needs no nodes of its own where the Blaschke product of the others is this small.
+constexpr double kCover = 0.3;
 
 class Phase {
  public:

@@ -5,12 +5,12 @@
 
 namespace qef {
 
-SeriesBatch::SeriesBatch(Index outputs, Index fields, double tolerance, double radius) {
+SeriesBatch::SeriesBatch(Index outputs, Index fields, double tolerance, double radius, Given given) {
   if (std::min(outputs, fields) < kSingleOrder) {
-    together_.emplace(outputs, fields, tolerance, radius);
+    together_.emplace(outputs, fields, tolerance, radius, given);
     return;
   }
-  single_.emplace(outputs, fields, tolerance, radius);
+  single_.emplace(outputs, fields, tolerance, radius, given);
   for (int l = 0; l <= kLanes; ++l) nodes_.emplace_back(outputs, fields);
 }
 

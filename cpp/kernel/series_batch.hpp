@@ -16,7 +16,7 @@ class SeriesBatch {
  public:
   using Results = SeriesKernel<Lane>::Results;
 
-  SeriesBatch(Index outputs, Index fields, double tolerance, double radius);
+  SeriesBatch(Index outputs, Index fields, double tolerance, double radius, Given given);
 
   // As SeriesKernel, but the lanes from `count` on may be declined for no reason.
   Results operator()(const View& F, const Lane& weights, const View* F_bar, int count);

@@ -48,8 +48,9 @@ double coth_weight(double u, double) { return 2 * u * u * std::sqrt(u) / square(
 }  // namespace
 
 template <class L>
-SeriesKernel<L>::SeriesKernel(Index outputs, Index fields, double tolerance, double radius)
-    : by_fields_(fields <= outputs),
+SeriesKernel<L>::SeriesKernel(Index outputs, Index fields, double tolerance, double radius, Given given)
+    : given_(given),
+      by_fields_(fields <= outputs),
       order_(by_fields_ ? fields : outputs),
       half_(fields / 2),
       tolerance_(tolerance),
@@ -57,10 +58,10 @@ SeriesKernel<L>::SeriesKernel(Index outputs, Index fields, double tolerance, dou
       series_(order_, by_fields_ ? half_ : order_, by_fields_ ? kExp : kCoth,
               by_fields_ ? exp_weight : coth_weight),
       transposed_(fields, outputs),
-      first_(order_, order_),
-      second_(order_, order_),
-      third_(by_fields_ ? 0 : order_, order_),
-      fourth_(by_fields_ ? 0 : order_, order_) {}
+      argument_(order_, order_),
+      margin_(order_, order_),
+      slope_(by_fields_ ? 0 : order_, order_),
+      sum_(by_fields_ ? 0 : order_, order_) {}
 
 template <class L>
 typename SeriesKernel<L>::Outcome SeriesKernel<L>::by_fields(const ViewOf<L>& F, const L& weights,
@@ -72,11 +73,11 @@ typename SeriesKernel<L>::Outcome SeriesKernel<L>::by_fields(const ViewOf<L>& F,
   fill_hermitian(K, [&](Index i, Index j) { return K(i, j) + K(i, j); });
   const L radius = series_.prepare(tolerance_, 2 * limit_) / 2;
 
-  const ViewOf<L> Z = first_.block(0, 0, half_, half_);
+  const ViewOf<L> Z = argument_.block(0, 0, half_, half_);
   series_.evaluate(Z, half_);
   fill_lower(Z, [&](Index i, Index j) { return -Z(i, j); });
   LogSum<L> logarithm;
-  flops_ += invert_near_identity(Z, second_, logarithm);
+  flops_ += invert_near_identity(Z, margin_, logarithm);
   const Outcome outcome{plus - minus - logarithm.total(), plus + minus, hermitian_product(Z, Z), radius};
   if (!F_bar) return outcome;
 
@@ -84,7 +85,7 @@ typename SeriesKernel<L>::Outcome SeriesKernel<L>::by_fields(const ViewOf<L>& F,
   const ViewOf<L> E = series_.direction();
   fill(E, [&](Index i, Index j) { return i < half_ || j < half_ ? EntryOf<L>{} : -Z(i - half_, j - half_); });
   for (Index i = half_; i < order_; ++i) E(i, i).re -= 1;
-  const ViewOf<L>& D = first_;
+  const ViewOf<L>& D = argument_;
   series_.differentiate(D, half_);
   for (Index i = 0; i < order_; ++i) D(i, i).re -= i < half_ ? 0.5 : -0.5;
   const L scale = 4 * weights;
@@ -97,10 +98,15 @@ typename SeriesKernel<L>::Outcome SeriesKernel<L>::by_fields(const ViewOf<L>& F,
 template <class L>
 typename SeriesKernel<L>::Outcome SeriesKernel<L>::by_outputs(const ViewOf<L>& F, const L& weights,
                                                               const ViewOf<L>* F_bar) {
-  const ViewOf<L>&H = first_, &Y = second_, &work = third_, &other = fourth_, U = series_.argument();
+  const ViewOf<L>&H = argument_, &Y = margin_, &work = slope_, &other = sum_, U = series_.argument();
   const ViewOf<L> F_plus = F.columns(0, half_), F_minus = F.columns(half_, half_);
-  flops_ += multiply(Y, Update::kAssign, F_plus, F_plus, half_, Part::kLower);
-  flops_ += multiply(work, Update::kAssign, F_minus, F_minus, half_, Part::kLower);
+  if (given_ == Given::kSpectra) {
+    fill_lower(Y, F_plus);
+    fill_lower(work, F_minus);
+  } else {
+    flops_ += multiply(Y, Update::kAssign, F_plus, F_plus, half_, Part::kLower);
+    flops_ += multiply(work, Update::kAssign, F_minus, F_minus, half_, Part::kLower);
+  }
   const L squared_size = trace(Y) + trace(work);
   fill_hermitian(H, [&](Index i, Index j) { return Y(i, j) - work(i, j); });
   flops_ += multiply(U, Update::kAssign, H, H, order_, Part::kLower);
@@ -117,7 +123,7 @@ typename SeriesKernel<L>::Outcome SeriesKernel<L>::by_outputs(const ViewOf<L>& F
   if (!F_bar) return outcome;
 
   // −Ū is the derivative of g at U in the direction Y⁻¹, plus that of Tr ln sinhc. Then H̄ = Ū H + H Ū and
-  // F̄± = 2 (Y⁻¹ ± H̄) F±.
+  // S̄± = Y⁻¹ ± H̄, and F̄± = 2 S̄± F±.
   const ViewOf<L> inverse = series_.direction();
   fill(inverse, [&](Index i, Index j) { return Y(i, j); });
   for (Index i = 0; i < order_; ++i) inverse(i, i).re += 1;
@@ -127,14 +133,17 @@ typename SeriesKernel<L>::Outcome SeriesKernel<L>::by_outputs(const ViewOf<L>& F
   fill_hermitian(work, [&](Index i, Index j) { return work(i, j) + other(i, j); });
   flops_ += multiply(other, Update::kAssign, work, H, 0, Part::kAll);
   fill_lower(other, [&](Index i, Index j) { return other(i, j) + conj(other(j, i)); });
-  adjoint(transposed_, F);
-  const L scale = 2 * weights;
+  const bool spectra = given_ == Given::kSpectra;
+  if (!spectra) adjoint(transposed_, F);
+  const L scale = spectra ? weights : 2 * weights;
   for (const Index side : {0, 1}) {
     const L signed_scale = side ? -scale : scale;
-    fill_hermitian(work,
+    const ViewOf<L> target = F_bar->columns(side * half_, half_);
+    fill_hermitian(spectra ? target : work,
                    [&](Index i, Index j) { return scale * inverse(i, j) + signed_scale * other(i, j); });
-    flops_ += multiply(F_bar->columns(side * half_, half_), Update::kAssign, work,
-                       transposed_.block(side * half_, 0, half_, order_), order_, Part::kAll);
+    if (!spectra)
+      flops_ += multiply(target, Update::kAssign, work, transposed_.block(side * half_, 0, half_, order_),
+                         order_, Part::kAll);
   }
   return outcome;
 }
@@ -147,7 +156,8 @@ typename SeriesKernel<L>::Results SeriesKernel<L>::operator()(const ViewOf<L>& F
   const L r = 2 * outcome.radius, norm = 1 + inverse;
   const L slope = 2 * (size + inverse * smaller(size, 1 + r));
   const L curvature = 2 * norm * (1 + 2 * norm * smaller(outcome.squared_size, 1 + r));
-  // The terms of the series, and with them its round-off, reach about exp(r).
+  // The terms of the series, and with them its round-off, reach about exp(r). This polynomial is within a
+  // factor of three of exp(r) for r ≤ 12, and unlike exp it works on all lanes at once.
   const L growth = 1 + r * (1 + r * (0.5 + r * r * (0.125 + r * r * r * r / 4000)));
   const L noise = (2 * kEpsilon * growth + series_.truncation()) * slope;
   Results results;

@@ -12,12 +12,16 @@
 
 namespace qef {
 
+// What the kernel is given: F, or side by side the spectra S± = F± F±*. For those it returns the two
+// adjoints, with df = Tr(S̄₊ dS₊ + S̄₋ dS₋).
+enum class Given { kResponse, kSpectra };
+
 template <class L>
 class SeriesKernel {
  public:
   // A lane is declined if the spectral radius of θΨ may exceed `radius`, or that of a series' convergence, or
   // if it is nearly inadmissible.
-  SeriesKernel(Index outputs, Index fields, double tolerance, double radius);
+  SeriesKernel(Index outputs, Index fields, double tolerance, double radius, Given given);
 
   using Results = std::array<std::optional<NodeResult>, kWidth<L>>;
   // Writes F̄ times `weights` to `F_bar` unless that is null. A declined lane has no result, and an undefined
@@ -33,11 +37,15 @@ class SeriesKernel {
   Outcome by_fields(const ViewOf<L>& F, const L& weights, const ViewOf<L>* F_bar);
   Outcome by_outputs(const ViewOf<L>& F, const L& weights, const ViewOf<L>* F_bar);
 
+  Given given_;
   bool by_fields_;
   Index order_, half_;
   double tolerance_, limit_, flops_ = 0;
   PowerSeries<L> series_;
-  MatrixOf<L> transposed_, first_, second_, third_, fourth_;
+  MatrixOf<L> transposed_;  // F*
+  // By fields, `argument_` holds a corner of exp(2σG) and then the derivative of exp. By outputs it holds H,
+  // `margin_` holds Y and then its inverse, and the last two hold the series and their derivatives.
+  MatrixOf<L> argument_, margin_, slope_, sum_;
 };
 
 }  // namespace qef

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <vector>
 
+#include "base/parallel.hpp"
 #include "simd/lanes.hpp"
 
 namespace qef {
@@ -54,11 +55,12 @@ void multiply_band(const Matrix& a, const Matrix& b, Index first, Matrix& result
 
 }  // namespace
 
-Matrix accurate_product(const Matrix& a, const Matrix& b) {
+Matrix accurate_product(const Matrix& a, const Matrix& b, int threads) {
   Matrix result(a.rows(), b.cols());
-  Index first = 0;
-  for (; a.rows() - first > 3 * kLanes; first += kBand) multiply_band<kVectors>(a, b, first, result);
-  for (; first < a.rows(); first += kLanes) multiply_band<1>(a, b, first, result);
+  const Index bands = (a.rows() + kLanes - 1) / kBand;
+  for_each_task({threads, nullptr}, bands, 10.0 * kBand * b.size(),
+                [&](long band, int) { multiply_band<kVectors>(a, b, band * kBand, result); });
+  for (Index first = bands * kBand; first < a.rows(); first += kLanes) multiply_band<1>(a, b, first, result);
   return result;
 }
 

@@ -6,6 +6,6 @@
 namespace qef {
 
 // a b, as if computed with 106 bits and then rounded. Zeros of `b` cost nothing.
-Matrix accurate_product(const Matrix& a, const Matrix& b);
+Matrix accurate_product(const Matrix& a, const Matrix& b, int threads = 1);
 
 }  // namespace qef

@@ -99,6 +99,38 @@ double invert_near_identity(const ViewOf<L>& d, const ViewOf<L>& scratch, LogSum
   return flops;
 }
 
+void cholesky(const View& S, const Lane& ridge, double relative_ridge) {
+  for (Index j = 0; j < S.rows; ++j) {
+    const Lane added = ridge + relative_ridge * S(j, j).re;
+    const Lane pivot = S(j, j).re + added - squared_norm(S.block(j, 0, 1, j));
+    const Lane root = sqrt(pivot > added ? pivot : added), scale = root > 0 ? 1 / root : Lane{};
+    S(j, j) = {root, Lane{}};
+    for (Index i = j + 1; i < S.rows; ++i) {
+      Entry rest = S(i, j);
+      for (Index k = 0; k < j; ++k) add_product(rest, -S(i, k), conj(S(j, k)));
+      S(i, j) = scale * rest;
+      S(j, i) = Entry{};
+    }
+  }
+}
+
+Entry invert(const View& a) {
+  Entry determinant = broadcast(Complex(1));
+  for (Index k = 0; k < a.rows; ++k) {
+    determinant = determinant * a(k, k);
+    const Entry pivot = reciprocal(a(k, k));
+    a(k, k) = broadcast(Complex(1));
+    for (Index j = 0; j < a.rows; ++j) a(k, j) = a(k, j) * pivot;
+    for (Index i = 0; i < a.rows; ++i) {
+      if (i == k) continue;
+      const Entry factor = -a(i, k);
+      a(i, k) = Entry{};
+      for (Index j = 0; j < a.rows; ++j) add_product(a(i, j), factor, a(k, j));
+    }
+  }
+  return determinant;
+}
+
 template void adjoint(ViewOf<Lane>, ViewOf<Lane>);
 template Lane squared_norm(const ViewOf<Lane>&);
 template class LogSum<Lane>;

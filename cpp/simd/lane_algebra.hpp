@@ -54,4 +54,36 @@ class LogSum {
 template <class L>
 double invert_near_identity(const ViewOf<L>& d, const ViewOf<L>& scratch, LogSum<L>& logarithm);
 
+// Overwrites a semidefinite S, given by its lower triangle, with a lower triangular L such that
+// L L* = S + ridge I + relative_ridge diag(S). The ridges must cover the error of S.
+void cholesky(const View& S, const Lane& ridge, double relative_ridge);
+
+// Overwrites a matrix near the identity with its inverse, without pivoting, and returns its determinant.
+Entry invert(const View& a);
+
+// out = op(a) op(b), where op takes the conjugate transpose if its flag is set. It is for factors of any
+// layout with few rows or columns; `multiply` is faster on large ones.
+template <bool AdjointA, bool AdjointB>
+void small_product(const View out, const View a, const View b) {
+  const Index depth = AdjointA ? a.rows : a.cols;
+  const auto left = [&](Index i, Index k) { return AdjointA ? conj(a(k, i)) : a(i, k); };
+  const auto right = [&](Index k, Index j) { return AdjointB ? conj(b(j, k)) : b(k, j); };
+  for (Index i = 0; i < out.rows; ++i) {
+    Index j = 0;
+    for (; j + 4 <= out.cols; j += 4) {
+      Entry tile[4] = {};
+      for (Index k = 0; k < depth; ++k)
+#pragma GCC unroll 4
+        for (int t = 0; t < 4; ++t) add_product(tile[t], left(i, k), right(k, j + t));
+#pragma GCC unroll 4
+      for (int t = 0; t < 4; ++t) out(i, j + t) = tile[t];
+    }
+    for (; j < out.cols; ++j) {
+      Entry total{};
+      for (Index k = 0; k < depth; ++k) add_product(total, left(i, k), right(k, j));
+      out(i, j) = total;
+    }
+  }
+}
+
 }  // namespace qef

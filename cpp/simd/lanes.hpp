@@ -91,6 +91,9 @@ using Entry = EntryOf<Lane>;
 inline Entry broadcast(Complex z) { return {broadcast(z.real()), broadcast(z.imag())}; }
 inline Complex sum(const Entry& z) { return {sum(z.re), sum(z.im)}; }
 
+inline Lane norm(const Entry& z) { return z.re * z.re + z.im * z.im; }
+inline Entry reciprocal(const Entry& z) { return (1 / norm(z)) * conj(z); }
+
 // sum += a b, written so that it compiles to four fused operations.
 template <class L>
 inline void add_product(EntryOf<L>& sum, const EntryOf<L>& a, const EntryOf<L>& b) {
@@ -113,6 +116,7 @@ struct ViewOf {
     return {row(i) + j, height, width, stride};
   }
   ViewOf trailing(Index corner) const { return block(corner, corner, rows - corner, cols - corner); }
+  ViewOf middle_rows(Index i, Index height) const { return block(i, 0, height, cols); }
   ViewOf columns(Index j, Index width) const { return block(0, j, rows, width); }
 
   // The same memory as a real matrix, in which real parts, imaginary parts and lanes are further columns.

@@ -27,8 +27,8 @@ from ._models.shapes import NoiseShape
 from ._models.system import System
 from ._native import Config, show_config
 from ._synthesis.classical import Kalman, kalman, leqg, lqg
-from ._synthesis.design import DesignInterrupted, design
-from ._synthesis.result import Design, Status
+from ._synthesis.design import design
+from ._synthesis.result import Design, DesignInterrupted, Status
 from ._synthesis.sweep import Sweep, sweep
 
 __all__ = [

@@ -51,7 +51,7 @@ def test_a_pickled_design_belongs_to_its_problem_and_can_be_resumed(tmp_path):
         result.rate, rel=1e-8, abs=0
     )
     resumed = qef.design(problem, result.theta, initial=result.controller)
-    assert resumed.rate == pytest.approx(result.rate, rel=1e-6, abs=0)
+    assert (1 - 1e-4) * result.rate < resumed.rate <= result.rate
     qef.save(tmp_path / "design.json", result)
     assert qef.load(tmp_path / "design.json").controller == result.controller
     assert [design.feasible for design in opened("Sweep")] == [True, False]

@@ -156,8 +156,8 @@ def test_a_filter_estimates_the_state():
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"method": "newton"}, qef.ModelError, "method"),
-        ({"order": 9}, qef.ModelError, "order=9"),
+        ({"method": "simplex"}, qef.ModelError, "method"),
+        ({"order": 0}, qef.ModelError, "order"),
         ({"starts": 0}, qef.ModelError, "starts"),
         ({"callback": 1}, qef.ModelError, "callback"),
         ({"initial": qef.Controller(-1, [1, 1], 1)}, qef.ModelError, "initial takes 2 measurements"),

@@ -43,9 +43,18 @@ class Integrand:
     kernel: str = "auto"
     executor: Executor | None = None
 
-    def sum(self, nodes: Array, with_adjoint: bool) -> NodeSum:
+    @property
+    def _tolerance(self) -> float:
         # The margin pays for the amplification of a truncation error near the threshold.
-        options = KERNELS.index(self.kernel), with_adjoint, max(1e-17, min(1e-4 * self.rtol, 1e-10))
+        return max(1e-17, min(1e-4 * self.rtol, 1e-10))
+
+    def spike_poles(self, phase: core.Phase, values: Array, step: float) -> ComplexArray | None:
+        """Return the poles that resolve the spikes between the nodes, or None if θ is inadmissible there."""
+        options = KERNELS.index(self.kernel), self._tolerance, self.threads
+        return self.transfer.spike_poles(self.theta, phase, values, step, *options)
+
+    def sum(self, nodes: Array, with_adjoint: bool) -> NodeSum:
+        options = KERNELS.index(self.kernel), with_adjoint, self._tolerance
         if self.executor is None or len(nodes) < 2 * _MIN_TASK_NODES:
             return NodeSum._make(self.transfer.sum(self.theta, nodes, *options, self.threads))
         wanted = max(

@@ -12,15 +12,14 @@ from .._checks import EPSILON, Array, ComplexArray
 from .._linalg.resolvent import Resolvent
 from .._native import core
 from .integrand import Integrand, NodeSum
-from .spikes import NO_POLES, spike_poles
 
 # A level is the number of nodes for each pair of poles. Below the first, a spike could pass unseen.
 FIRST_LEVEL = 8
-# Refinement ends at this many nodes for each pair of the system's poles, but not before this many in all. A descent,
-# which has other points to try, gives up sooner.
-_MAX_LEVEL, _MAX_NODES, _DESCENT_SHARE = 512, 20_000, 1 / 8
+# Refinement ends at this many nodes for each pair of the system's poles, but not before this many in all.
+_MAX_LEVEL, _MAX_NODES = 512, 20_000
 _MAX_RESTARTS = 6
 _LINEAR_LOAD = 1e-30
+_NO_POLES = np.empty(0, complex)
 
 Blocks = tuple[Array, Array, Array]
 
@@ -29,9 +28,7 @@ class Want(Enum):
     """What to compute, and to hold to the tolerance."""
 
     RATE = 1
-    DIRECTION = 2  # the gradient too, on the nodes that the rate needs
-    GUIDE = 3  # the same, to the error that is likely and not to one that is safe
-    GRADIENT = 4
+    GRADIENT = 2
 
 
 @dataclass(slots=True)
@@ -43,7 +40,6 @@ class Integral:
     truncation: float  # an estimate of the error of the rule
     noise: float  # an estimate of the round-off
     nodes: int
-    level: int = FIRST_LEVEL  # the level at which to start on a similar system
     gradient: Blocks | None = None
     gradient_change: Blocks | None = None  # what the last refinement changed
     gradient_noise: tuple[float, ...] = (0.0, 0.0, 0.0)
@@ -97,9 +93,7 @@ def integrate(
         integral = integrate(resolvent, larger, want, level)
         return integral and integral.scaled(integrand.theta / larger.theta)
     phase, spent = resolvent.phase, 0
-    budget = max(_MAX_LEVEL * phase.size, _MAX_NODES) * (
-        _DESCENT_SHARE if want in (Want.DIRECTION, Want.GUIDE) else 1
-    )
+    budget = max(_MAX_LEVEL * phase.size, _MAX_NODES)
     for restarts in range(_MAX_RESTARTS + 1):
         rule = _NestedRule(integrand, phase, level, want is not Want.RATE)
         while True:
@@ -107,7 +101,7 @@ def integrate(
                 return None
             # A load that passes one between two nodes is above 5/6 at one of them.
             poles = (
-                spike_poles(integrand, phase, rule.values, 1 / rule.level) if rule.near_limit else NO_POLES
+                integrand.spike_poles(phase, rule.values, 1 / rule.level) if rule.near_limit else _NO_POLES
             )
             if poles is None:
                 return None
@@ -119,7 +113,7 @@ def integrate(
                 return integral
             rule.refine()
         spent += len(rule.values)
-        phase = core.Phase(np.concatenate([phase.poles, poles]), 0.0)
+        phase = core.Phase(np.concatenate([phase.poles, poles]), False)
         level = min(level, 2 * FIRST_LEVEL)
     raise AssertionError("The last pass does not restart.")
 
@@ -148,11 +142,9 @@ class _NestedRule:
         )
         self.adjoint_change: ComplexArray | None = None
         self.near_limit = total.near_limit
-        # The rate by the rules of this level and of the three coarser ones that it contains, the finest last.
+        # The rate by the rules of this level and of the two coarser ones that it contains, the finest last.
         terms = total.values * nodes[:, 2]
-        eighths = terms[:-1].reshape(-1, 8).sum(axis=0).tolist()
-        eighths[0] += terms.item(-1)
-        self.estimates = [8 * eighths[0], 4 * sum(eighths[::4]), 2 * sum(eighths[::2]), total.value]
+        self.estimates = [4 * float(terms[::4].sum()), 2 * float(terms[::2].sum()), total.value]
 
     def refine(self) -> None:
         added = self._integrand.sum(self._phase.rule(0.5 / self.level, 1 / self.level), self._with_adjoint)
@@ -170,18 +162,18 @@ class _NestedRule:
             self.adjoint_change = (added.adjoint - self.adjoint) / 2
             self.adjoint = self.adjoint + self.adjoint_change
 
-    def truncation(self, cautious: bool, coarser: int = 0) -> float:
-        """Estimate the error of the rule of this level, or of the one `coarser` steps before it."""
-        earliest, earlier, latest = self.estimates[-3 - coarser :][:3]
+    def truncation(
+        self,
+    ) -> float:
+        """Estimate the error of the rule of this level."""
+        earliest, earlier, latest = self.estimates[-3:]
         change, before = abs(latest - earlier), abs(earlier - earliest)
         if before == 0 or latest == 0:
             return change
         # The change is the error of the coarser rule. Errors fall geometrically, by about (change / before)² in
-        # the next step, but a slow part can hide beneath a fast one. So far less is claimed, and with caution no
-        # more than the slowest decay that a rule without spikes has.
-        if not (cautious or self.near_limit):
-            return change * min(1.0, change / before)
-        gain = max(4 * change / before, 0.7 ** ((self.level >> coarser) / 2))
+        # the next step, but a slow part can hide beneath a fast one. So far less is claimed, and no more than
+        # the slowest decay that a rule without spikes has.
+        gain = max(4 * change / before, 0.7 ** (self.level / 2))
         # The last term covers a change that is small by accident.
         return max(change * min(1.0, gain), before * min(1.0, (before / latest) ** 2))
 
@@ -191,18 +183,13 @@ def _conclude(resolvent: Resolvent, rule: _NestedRule, want: Want, last: bool) -
     value = rule.estimates[-1] + 0.0
     noise = rule.noise + 8 * EPSILON * abs(value)
     allowed = max(rule.rtol * abs(value) - noise, min(noise, rule.rtol * abs(value)) / 8, noise / 32)
-    cautious = want is not Want.GUIDE
-    truncation = rule.truncation(cautious)
+    truncation = rule.truncation()
     if truncation > allowed and not last:
         return None
     if want is Want.GRADIENT and rule.adjoint_change is None:
         return None
-    coarser_suffices = rule.level > FIRST_LEVEL and rule.truncation(cautious, 1) < allowed
-    integral = Integral(resolvent, value, truncation, noise, len(rule.values), rule.level >> coarser_suffices)
+    integral = Integral(resolvent, value, truncation, noise, len(rule.values))
     if want is Want.RATE:
-        return integral
-    if want is not Want.GRADIENT:
-        integral.gradient = resolvent.form.gradient(rule.adjoint)[:3]
         return integral
     assert rule.adjoint_change is not None
     # Leaving the modal basis takes products of order N³, which are wasted if the sums are still far off.

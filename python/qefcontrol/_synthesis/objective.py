@@ -1,134 +1,152 @@
-"""Υ/θ as a function of one flat vector of design variables."""
+"""The cost that a design minimises: Υ/θ, which is the LQG cost at θ = 0, on the worst of some plants."""
 
+import dataclasses
+import itertools
 import math
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
 from .._cost.integrand import Integrand
-from .._cost.moments import lqg_blocks
 from .._cost.quadrature import FIRST_LEVEL, Want, integrate
-from .._cost.rate import project
 from .._errors import ModelError, UnstableError
 from .._linalg.resolvent import Resolvent
 from .._models.problem import Problem
+from .._native import core
 from .classical import Gains
 from .detectors import Detectors
 
-# An evaluation of fewer flops costs less than the Python around it, so a coarse rule would save nothing.
-_CHEAP_FLOPS, _CHEAP_TOLERANCE = 1e6, 1e-8
+NO_ANGLES = np.zeros(0)
+# The rate that a design reports is evaluated to this tolerance.
+RATE_TOLERANCE = 1e-9
 
 
-@dataclass(slots=True)
-class Point:
-    """A stabilising, admissible controller, with Υ/θ (the LQG cost at θ = 0), its error and its gradient."""
+class Variables(NamedTuple):
+    """What a descent moves. `angles` is empty unless the detectors turn; `parameters` are those of `tune`."""
 
-    x: Array
+    gains: Gains
+    angles: Array = NO_ANGLES
+    parameters: Array | None = None
+
+
+class Point(NamedTuple):
+    """Variables that stabilise every plant and admit θ, with the cost, its likely error and the rule's level."""
+
+    variables: Variables
     value: float
-    error: float
-    gradient: Array
-    resolvent: Resolvent
-    certain: bool = True  # whether `error` is a safe estimate, and not only a likely one
+    error: float = 0.0
+    level: int = FIRST_LEVEL
+    trials: tuple[core.Trial, ...] = ()
 
 
+class Tally:
+    """Counts the evaluations of all the objectives that share it."""
+
+    def __init__(self) -> None:
+        self.count = 0
+
+
+@dataclass(frozen=True)
 class Objective:
-    """The variables are a, b and c, then the angles of the detectors if those are free."""
+    """One stage of a search. Other stages are made by `replace`.
 
-    def __init__(
-        self,
-        problem: Problem,
-        order: int,
-        threads: int,
-        executor: Executor | None,
-        detectors: Detectors | None,
-    ) -> None:
-        self.problem, self.order, self.detectors = problem, order, detectors
-        self.threads, self.executor = threads, executor
-        self.theta = 0.0
-        self.shift = 0.0  # moves every pole to the left, so that an unstable loop has a cost to descend
-        self.evaluations = 0
-        self._level = FIRST_LEVEL
-        self._measurements, self._actuators = len(problem.plant.C), problem.K.shape[1]
-        self._b_end = order * (order + self._measurements)
-        self._c_end = self._b_end + order * self._actuators
+    Attributes:
+        problems: The plants, the nominal one first.
+        names: For messages, one for each of several plants.
+        shift: Moves every pole to the left, so that an unstable loop has a cost to descend.
+    """
 
-    def pack(self, a: Array, b: Array, c: Array, angles: Array | None = None) -> Array:
-        parts = [a.ravel(), b.ravel(), c.ravel()]
-        if self.detectors is not None:
-            parts.append(np.zeros(self._measurements) if angles is None else angles)
-        return np.concatenate(parts)
+    problems: tuple[Problem, ...]
+    theta: float
+    threads: int
+    executor: Executor | None = None
+    detectors: tuple[Detectors, ...] = ()
+    names: tuple[str, ...] = ()
+    shift: float = 0.0
+    tally: Tally = field(default_factory=Tally)
 
-    def gains(self, x: Array) -> Gains:
-        k = self.order
-        b, c = x[k * k : self._b_end], x[self._b_end : self._c_end]
-        return Gains(
-            x[: k * k].reshape(k, k), b.reshape(k, self._measurements), c.reshape(self._actuators, k)
-        )
+    replace = dataclasses.replace
 
-    def angles(self, x: Array) -> Array:
-        return np.zeros(self._measurements) if self.detectors is None else x[self._c_end :]
+    def at(self, variables: Variables, tolerance: float, level: int = FIRST_LEVEL) -> Point | None:
+        """Evaluate to a likely error of `tolerance`. Return None outside the domain."""
+        self.tally.count += 1
+        problems = self._turned(variables.angles) if self.detectors else self._fixed
+        gains = self.shifted(variables.gains)
+        trials = core.try_on_all(problems, *gains, self.theta, tolerance, level, self.threads)
+        values = [trial.value for trial in trials]
+        if not math.isfinite(sum(values)):
+            return None
+        worst = trials[values.index(max(values))]
+        return Point(variables, worst.value, worst.error, worst.level, tuple(trials))
 
-    def measurement(self, x: Array) -> tuple[Array, Array]:
-        """Return the plant's C and D."""
-        plant = self.problem.plant
-        return (plant.C, plant.D) if self.detectors is None else self.detectors.turned(x[self._c_end :])
+    def shifted(self, gains: Gains, sign: int = 1) -> Gains:
+        """Return the controller as the trials see it or, with `sign=-1`, the other way."""
+        if not self.shift:
+            return gains
+        return gains._replace(a=gains.a - sign * self.shift * np.eye(len(gains.a)))
 
-    def loop(self, x: Array) -> tuple[Array, Array, Array]:
-        return self.problem._loop(*self.gains(x), self.measurement(x))
+    def slope(self, point: Point) -> core.Slope:
+        """Return the derivatives at a point."""
+        return core.Slope(point.trials, *self.shifted(point.variables.gains), self.threads)
 
-    def factor(self, x: Array, tolerance: float = 1e-10) -> Resolvent | None:
-        """Return the closed loop's factorisation, or None if the loop is unstable."""
-        A, B, C = self.loop(x)
-        if self.shift:
-            A.flat[:: len(A) + 1] -= self.shift
+    def loops(self, variables: Variables) -> list[tuple[Array, Array, Array]]:
+        """Return the matrices of each closed loop, without the shift."""
+        return [
+            problem._loop(*variables.gains, detectors.turned(variables.angles) if detectors else None)
+            for problem, detectors in itertools.zip_longest(self.problems, self.detectors)
+        ]
+
+    def factor(self, variables: Variables, tolerance: float = 1e-10) -> list[Resolvent] | None:
+        """Return each closed loop's factorisation, or None if one is unstable."""
         try:
-            return Resolvent(A, B, C, tolerance)
-        except (UnstableError, ModelError, np.linalg.LinAlgError):
+            return [Resolvent(*loop, tolerance) for loop in self.loops(variables)]
+        except (UnstableError, ModelError):
             return None
 
-    def certify(self, point: Point, rtol: float) -> None:
-        """Bring the value of a point to a tighter tolerance."""
-        resolvent = point.resolvent
-        if resolvent.noise > rtol / 100 * math.sqrt(resolvent.energy):
-            resolvent = self.factor(point.x, 1e-12) or resolvent
-        integrand = Integrand(resolvent.transfer, self.theta, rtol, self.threads, "auto", self.executor)
-        if self.theta and (integral := integrate(resolvent, integrand, Want.RATE, self._level)):
-            point.value, point.error = integral.value / self.theta, integral.error / self.theta
-
-    def at(
-        self, x: Array, rtol: float, coarse: float = 0.0, resolvent: Resolvent | None = None
-    ) -> Point | None:
-        """Evaluate to `rtol`, or only to `coarse` if that saves time. Return None outside the domain."""
-        resolvent = resolvent or self.factor(x, max(rtol / 30, 1e-12))
-        if resolvent is None:
-            return None
-        self.evaluations += 1
-        if self.theta == 0:
-            certain = True
-            value, error, blocks = (
-                resolvent.energy / 2,
-                resolvent.energy_error / 2,
-                lqg_blocks(resolvent),
+    def certify(self, point: Point) -> Point | None:
+        """Return the point with the cost that `growth_rate` would give, or None if that refuses θ."""
+        loops = [Resolvent.of(trial.factorisation) for trial in point.trials]
+        if any(loop.noise > RATE_TOLERANCE / 100 * math.sqrt(loop.energy) for loop in loops):
+            loops = self.factor(point.variables, 1e-12) or loops
+        costs = []
+        for loop, trial in zip(loops, point.trials, strict=True):
+            if self.theta == 0:
+                costs.append((loop.energy / 2, loop.energy_error / 2))
+                continue
+            integrand = Integrand(
+                loop.transfer, self.theta, RATE_TOLERANCE, self.threads, "auto", self.executor
             )
-        else:
-            size = resolvent.transfer.node_flops * resolvent.phase.size * FIRST_LEVEL
-            certain = coarse == 0 or size < _CHEAP_FLOPS
-            rtol = min(rtol, _CHEAP_TOLERANCE) if size < _CHEAP_FLOPS else max(rtol, coarse)
-            integrand = Integrand(resolvent.transfer, self.theta, rtol, self.threads, "auto", self.executor)
-            integral = integrate(resolvent, integrand, Want.DIRECTION if certain else Want.GUIDE, self._level)
-            if integral is None or integral.gradient is None:
+            if (integral := integrate(loop, integrand, Want.RATE, min(trial.level, 4 * FIRST_LEVEL))) is None:
                 return None
-            self._level = min(integral.level, 4 * FIRST_LEVEL)
-            value, error = integral.value / self.theta, integral.error / self.theta
-            blocks = resolvent.unbalance(*integral.gradient)
-        plant = self.problem.plant
-        angles = None
-        if self.detectors is not None:
-            # Turning a detector by π/2 more differentiates its rows of C and D.
-            n, b = len(plant.A), self.gains(x).b
-            C, D = self.detectors.turned(self.angles(x) + math.pi / 2)
-            angles = (b * (blocks[0][n:, :n] @ C.T + blocks[1][n:] @ D.T)).sum(axis=0)
-        gradient = self.pack(*project(blocks, *self.measurement(x), plant.E, self.problem.K), angles)
-        return Point(x, value, error, gradient / (self.theta or 1.0), resolvent, certain)
+            costs.append((integral.value / self.theta, integral.error / self.theta))
+        value, error = max(costs)
+        return point._replace(value=value, error=error)
+
+    def name(self, index: int) -> str:
+        """Return words that say which plant is meant, to end a clause. There are none for a single plant."""
+        return f" on {self.names[index]}" if self.names else ""
+
+    @cached_property
+    def _fixed(self) -> list[core.Problem]:
+        return [self._native(problem, problem.plant.C, problem.plant.D) for problem in self.problems]
+
+    def _turned(self, angles: Array) -> list[core.Problem]:
+        """Return the problems with each record followed by its two derivatives in the angle."""
+        natives = []
+        for problem, detectors in zip(self.problems, self.detectors, strict=True):
+            rows = (
+                detectors.turned(angles),
+                detectors.derivative(angles),
+                detectors.derivative(angles + math.pi / 2),
+            )
+            natives.append(self._native(problem, *map(np.vstack, zip(*rows, strict=True))))
+        return natives
+
+    def _native(self, problem: Problem, C: Array, D: Array) -> core.Problem:
+        plant = problem.plant
+        A = plant.A - self.shift * np.eye(len(plant.A)) if self.shift else plant.A
+        return core.Problem(A, plant.B, C, D, plant.E, problem.S, problem.K)

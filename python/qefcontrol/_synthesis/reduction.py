@@ -5,17 +5,16 @@ import numpy as np
 from .._checks import Array
 from .._linalg.resolvent import Resolvent
 from .classical import Gains
-from .metric import Embedding
 
 
-def truncate(gains: Gains, loop: Resolvent, order: int) -> tuple[Gains, Embedding]:
+def truncate(gains: Gains, loop: Resolvent, order: int) -> Gains:
     """Keep the `order` states that are most driven and most seen. The controller itself need not be stable."""
     n = len(loop.poles) - len(gains.a)
     driven, seen = (_factor(loop.gramian(dual)[n:, n:]) for dual in (False, True))
     U, values, Vh = np.linalg.svd(seen.T @ driven)
     root = np.sqrt(np.maximum(values[:order], 1e-300))
     right, left = driven @ Vh[:order].T / root, (seen @ U[:, :order] / root).T
-    return Gains(left @ gains.a @ right, left @ gains.b, gains.c @ right), Embedding(left, right)
+    return Gains(left @ gains.a @ right, left @ gains.b, gains.c @ right)
 
 
 def _factor(gramian: Array) -> Array:

@@ -124,3 +124,19 @@ class Design(Tabular):
             *self.parameters.items(),
             ("message", self.message),
         ]
+
+
+class DesignInterrupted(KeyboardInterrupt):
+    """Ctrl-C during `design` or `sweep`.
+
+    Attributes:
+        design: The best design so far, or None. During a continuation its `theta` is below the one asked for.
+        finished: The designs that a sweep had finished.
+    """
+
+    def __init__(self, design: Design | None = None, finished: tuple[Design, ...] = ()) -> None:
+        super().__init__("The work so far is in this exception's .design and .finished.")
+        self.design, self.finished = design, finished
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.design, self.finished)

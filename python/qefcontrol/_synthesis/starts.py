@@ -1,110 +1,152 @@
 """Controllers from which a descent can start."""
 
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._checks import Array
 from .._errors import UnstableError
-from .._linalg.resolvent import Resolvent, describe_mode
+from .._linalg.resolvent import Resolvent
 from .._models.problem import Problem
 from .classical import Gains, Synthesis
-from .descent import descend
-from .metric import Embedding, regressed_embedding
-from .objective import Objective
+from .objective import NO_ANGLES, Objective, Variables
+from .options import Options
 from .reduction import truncate
 
 
 class Start(NamedTuple):
-    """A controller to try. With no embedding, its state is an estimate of X, unless it is `foreign`."""
+    """A controller to try."""
 
     name: str
-    gains: Gains
-    embedding: Embedding | None = None
-    angles: Array | None = None
-    foreign: bool = False
+    variables: Variables
     theta: float = 0.0  # what it was designed for
     brittle: bool = False  # so near a singular one that a descent from it is slow
 
 
-def riccati_starts(problem: Problem, theta: float, order: int, method: str) -> Iterator[Start]:
-    """Yield the classical risk-sensitive controller and LQG, the more promising first, at the order."""
-    synthesis = Synthesis(problem)
+class StartSet(NamedTuple):
+    """The candidates of one search.
 
-    def full_order() -> Iterator[Start]:
-        if theta and method == "lbfgs" and (gains := synthesis.leqg(theta, quick=True)):
-            yield Start("the classical risk-sensitive controller", gains)
-        yield Start("LQG", synthesis.lqg())
-        if theta and method != "lbfgs" and (gains := synthesis.leqg(theta, quick=True)):
-            yield Start("the classical risk-sensitive controller", gains)
-        if theta:
-            limit = synthesis.leqg_limit(theta, 0.002, quick=True)
-            for share in (0.9, 0.998):
-                if gains := synthesis.leqg(share * limit, quick=True):
-                    yield Start(
-                        "a classical risk-sensitive controller",
-                        gains,
-                        theta=share * limit,
-                        brittle=share > 0.99,
-                    )
+    Attributes:
+        compare: So many are evaluated, and the best is taken. Later ones serve if none of these is admissible.
+        fallback: Whether the search is made only if a candidate beats the end of the searches before it.
+        advice: What to tell the user if no candidate can be made to stabilise the plants.
+    """
 
-    for start in full_order():
-        if order == len(start.gains.a):
-            yield start
-        elif order > len(start.gains.a):
-            yield _padded(start, order)
-        elif (reduced := cut(problem, start, order)) is not None:
-            yield reduced
+    candidates: Iterable[Start]
+    compare: int = 1
+    fallback: bool = False
+    advice: str = "Raise order, or try several starts."
+
+
+def start_sets(objective: Objective, options: Options, given: Start | None, warm: bool) -> Iterator[StartSet]:
+    """Yield the searches of a design. A `warm` start competes with the Riccati controllers."""
+    problem, theta = objective.problems[0], objective.theta
+    angles = np.zeros(len(problem.plant.C)) if objective.detectors else NO_ANGLES
+    usual = riccati_starts(problem, theta, options, angles)
+    reduced = options.order < len(problem.plant.A)
+    if given is None:
+        yield StartSet(usual, 1 + reduced)
+    elif warm:
+        yield StartSet(itertools.chain([given], usual), 2)
+    else:
+        yield StartSet([given])
+        # A given start can be a saddle, or lie in a poor basin.
+        yield StartSet(usual, fallback=True)
+    if reduced or len(objective.problems) > 1:
+        yield StartSet(_no_feedback(objective, angles), fallback=True)
+    if options.starts > 1:
+        yield from _further_sets(objective, options, reduced)
+
+
+def later_sets(objective: Objective, last: Start) -> Iterator[StartSet]:
+    """Yield the searches of a design that has gained more plants."""
+    yield StartSet([last], advice="Narrow the ranges, raise order, or try several starts.")
+    yield StartSet(_no_feedback(objective, last.variables.angles), fallback=True)
+
+
+def _further_sets(objective: Objective, options: Options, reduced: bool) -> Iterator[StartSet]:
+    generator, problem = np.random.default_rng(0), objective.problems[0]
+    for index in range(1, options.starts):
+        angles, other = NO_ANGLES, problem
+        if objective.detectors:
+            count = len(problem.plant.C)
+            # Each detector visits evenly spaced angles, in an order of its own.
+            steps = (
+                index + np.arange(count) * generator.integers(options.starts, size=count)
+            ) % options.starts
+            angles = math.pi * steps / options.starts
+            other = objective.detectors[0].problem(problem, angles)
+        if reduced or not objective.detectors:
+            # The Riccati controllers of other weights may lie in another basin.
+            rows = np.exp(generator.normal(size=(len(other.S), 1)))
+            other = Problem(other.plant, rows * other.S, rows * other.K)
+        yield StartSet(_numbered(riccati_starts(other, objective.theta, options, angles), index + 1))
+
+
+def _numbered(starts: Iterator[Start], number: int) -> Iterator[Start]:
+    return (start._replace(name=f"start {number} ({start.name})") for start in starts)
+
+
+def riccati_starts(problem: Problem, theta: float, options: Options, angles: Array) -> Iterator[Start]:
+    """Yield the classical risk-sensitive controller and LQG, the more promising first, cut to the order."""
+    for start in _full_order(
+        Synthesis(problem, options.threads), theta, options.method == "gradient", angles
+    ):
+        if (fitted := cut(problem, start, options.order)) is not None:
+            yield fitted
+
+
+def _full_order(synthesis: Synthesis, theta: float, lqg_first: bool, angles: Array) -> Iterator[Start]:
+    if lqg_first:
+        yield from _lqg(synthesis, angles)
+    if theta and (gains := synthesis.leqg(theta, quick=True)):
+        yield Start("the classical risk-sensitive controller", Variables(gains, angles))
+    if not lqg_first:
+        yield from _lqg(synthesis, angles)
+    if theta:
+        limit = synthesis.leqg_limit(theta, 0.002, quick=True)
+        for share, brittle in ((0.9, False), (0.998, True)):
+            if gains := synthesis.leqg(share * limit, quick=True):
+                yield Start(
+                    "a classical risk-sensitive controller", Variables(gains, angles), share * limit, brittle
+                )
+
+
+def _no_feedback(objective: Objective, angles: Array) -> Iterator[Start]:
+    """Yield a controller of one idle state, if the plants are stable by themselves."""
+    plant = objective.problems[0].plant
+    rate = np.abs(np.linalg.eigvals(plant.A)).max() or 1.0
+    idle = Variables(
+        Gains(np.array([[-rate]]), np.zeros((1, len(plant.C))), np.zeros((plant.E.shape[1], 1))), angles
+    )
+    if objective.factor(idle):
+        yield Start("no feedback", idle)
 
 
 def cut(problem: Problem, start: Start, order: int) -> Start | None:
-    """Return a balanced truncation of a start, or None if the start does not stabilise the plant."""
+    """Return a start with at most `order` states. One with more is truncated, if it stabilises the plant."""
+    gains = start.variables.gains
+    if len(gains.a) <= order:
+        return start
+    if (loop := _closed(problem, gains)) is None:
+        return None
+    variables = start.variables._replace(gains=truncate(gains, loop, order))
+    return start._replace(name=f"a truncation of {start.name}", variables=variables)
+
+
+def _lqg(synthesis: Synthesis, angles: Array) -> Iterator[Start]:
+    """Yield the quick guess at LQG. If that is of no use and unstable, yield LQG itself, or raise with the cause."""
+    if guess := synthesis.leqg(0.0, quick=True):
+        yield Start("LQG", Variables(guess, angles))
+    if not (guess and _closed(synthesis.problem, guess)):
+        yield Start("LQG", Variables(synthesis.lqg(), angles))
+
+
+def _closed(problem: Problem, gains: Gains) -> Resolvent | None:
     try:
-        loop = Resolvent(*problem._loop(*start.gains), tolerance=1e-8)
+        return Resolvent(*problem._loop(*gains), tolerance=1e-8)
     except UnstableError:
         return None
-    gains, embedding = truncate(start.gains, loop, order)
-    return start._replace(name=f"a truncation of {start.name}", gains=gains, embedding=embedding)
-
-
-def _padded(start: Start, order: int) -> Start:
-    """Return a start with idle, stable states added."""
-    a, b, c = start.gains
-    extra = order - len(a)
-    rate = np.abs(np.linalg.eigvals(a)).max() or 1.0
-    gains = Gains(
-        block_diag(a, -rate * np.eye(extra)), np.pad(b, ((0, extra), (0, 0))), np.pad(c, ((0, 0), (0, extra)))
-    )
-    return start._replace(gains=gains, embedding=Embedding(np.eye(order, len(a)), np.eye(len(a), order)))
-
-
-def perturbed(problem: Problem, generator: np.random.Generator) -> Problem:
-    """Return the problem with other weights, whose Riccati controllers may lie in another basin."""
-    rows = np.exp(generator.normal(size=(len(problem.S), 1)))
-    return Problem(problem.plant, rows * problem.S, rows * problem.K)
-
-
-def stabilise(objective: Objective, x: Array) -> tuple[Array, Resolvent]:
-    """Move a controller until it stabilises the plant, by descending the LQG cost of a loop with shifted poles."""
-    objective.theta = 0.0
-    try:
-        for _ in range(60):
-            objective.shift = 0.0
-            if (loop := objective.factor(x)) is not None:
-                return x, loop
-            poles = np.linalg.eigvals(objective.loop(x)[0])
-            worst = complex(poles[np.argmax(poles.real)])
-            objective.shift = max(1.1 * worst.real, 1e-9 * np.abs(poles).max())
-            if (point := objective.at(x, 1e-6)) is None:
-                break
-            embedding = regressed_embedding(point, len(objective.problem.plant.A))
-            for _, state in zip(range(15), descend(objective, point, embedding, "lbfgs", 1e-4), strict=False):
-                x = state.point.x
-    finally:
-        objective.shift = 0.0
-    raise UnstableError(
-        f"No stabilising controller of order={objective.order} was found: {describe_mode(worst)} stays unstable. "
-        "Raise order, or try several starts."
-    )

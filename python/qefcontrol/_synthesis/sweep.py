@@ -16,12 +16,13 @@ from .._checks import Array
 from .._display import Rows, Tabular
 from .._errors import ModelError
 from .._models.problem import Problem
-from .classical import Gains
-from .design import DesignInterrupted, checked_options, optimise, report
+from .design import descent_of
+from .driver import Driver, objective_for, report
+from .newton import Newton
+from .options import Options, checked_options
 from .progress import Bar
-from .result import Design
-from .search import Options
-from .starts import Start
+from .result import Design, DesignInterrupted
+from .starts import Start, start_sets
 
 _RUN_LENGTH = 4
 
@@ -55,7 +56,7 @@ class Sweep(Tabular, Sequence[Design]):
         return Sweep(self._designs[index]) if isinstance(index, slice) else self._designs[index]
 
     def _rows(self) -> Rows:
-        rows = [(d.theta, d.rate, d.iterations, d.message.partition(", from")[0]) for d in self]
+        rows = [(d.theta, d.rate, d.iterations, d.status.value) for d in self]
         return [("theta", "rate", "iterations", "outcome"), *rows]
 
 
@@ -64,7 +65,7 @@ def sweep(
     thetas: ArrayLike,
     *,
     executor: Executor | None = None,
-    method: str = "lbfgs",
+    method: str = "newton",
     order: int | None = None,
     progress: bool | None = None,
     rtol: float = 1e-7,
@@ -89,7 +90,15 @@ def sweep(
     if (values < 0).any():
         raise ModelError(f"thetas must not be negative, but holds {values.min():g}.")
     options = checked_options(
-        problem, None, method, order, rtol, max_iterations, starts, optimize_angles, threads, executor
+        [problem],
+        order=order,
+        rtol=rtol,
+        max_iterations=max_iterations,
+        threads=threads,
+        executor=executor,
+        method=method,
+        starts=starts,
+        optimize_angles=optimize_angles,
     )
     options = dataclasses.replace(options, executor=None)
     rising, places = np.unique(values, return_inverse=True)
@@ -113,15 +122,17 @@ def sweep(
 
 
 def _run(problem: Problem, thetas: Array, options: Options) -> Iterator[Design]:
+    driver = Driver(options, descent_of(options), Newton(options.order))
     start, result = None, None
     for theta in thetas.tolist():
         if result is not None and not result.feasible:
             result = dataclasses.replace(result, theta=theta)
         else:
-            result, search = optimise(problem, theta, options, start, warm=True)
-            gains = Gains(result.controller.a, result.controller.b, result.controller.c)
-            start = Start(
-                f"the design at theta={theta:.6g}", gains, search.embedding, result.angles, theta=theta
+            objective = objective_for((problem,), theta, options)
+            end = driver.best(objective, start_sets(objective, options, start, warm=True))
+            result, start = (
+                driver.design(end),
+                Start(f"the design at theta={theta:.6g}", end.point.variables, theta),
             )
         yield result
 

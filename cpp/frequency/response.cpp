@@ -1,4 +1,4 @@
-#include "frequency/transfer.hpp"
+#include "frequency/response.hpp"
 
 #include <algorithm>
 #include <cmath>
@@ -25,35 +25,9 @@ Index largest_block(const Transfer& transfer) {
 
 }  // namespace
 
-double Transfer::node_flops() const {
-  const double order = std::min(outputs(), fields());
-  return 2000 + fields() * (24.0 * modes() * (outputs() + 3) + 12 * order * outputs()) +
-         50 * order * square(order);
-}
-
-TransferAdjoint::TransferAdjoint(const Transfer& transfer, Complex* data)
-    : B(data, transfer.modes(), transfer.fields()), C(data + B.size(), transfer.outputs(), transfer.modes()) {
-  data += B.size() + C.size();
-  for (Index b = 0; b < transfer.blocks(); ++b) {
-    const Index order = transfer.starts[b + 1] - transfer.starts[b];
-    blocks_.emplace_back(data, order, order);
-    data += order * order;
-  }
-}
-
-Index TransferAdjoint::size(const Transfer& transfer) {
-  Index size = transfer.B.size() + transfer.C.size();
-  for (Index b = 0; b < transfer.blocks(); ++b) {
-    const Index order = transfer.starts[b + 1] - transfer.starts[b];
-    size += order * order;
-  }
-  return size;
-}
-
-Eigen::Map<CMatrix> TransferAdjoint::block(Index b) const { return blocks_[b]; }
-
-ScaledTransfer::ScaledTransfer(const Transfer& source, double theta)
+ScaledTransfer::ScaledTransfer(const Transfer& source, double theta, bool with_adjoint)
     : transfer(source),
+      adjoint_wanted(with_adjoint),
       root(std::sqrt(theta / 2)),
       T(source.T),
       B(source.modes(), source.fields()),
@@ -69,7 +43,7 @@ ScaledTransfer::ScaledTransfer(const Transfer& source, double theta)
     C.col(2 * k) = source.C.col(k).real();
     C.col(2 * k + 1) = source.C.col(k).imag();
   }
-  C_transposed = C.transpose();
+  if (with_adjoint) C_transposed = C.transpose();
   for (Index b = 0; b < source.blocks(); ++b) {
     const Index begin = source.starts[b], order = source.starts[b + 1] - begin;
     input_norms[b] = B.middleRows(begin, order).squaredNorm();
@@ -77,18 +51,18 @@ ScaledTransfer::ScaledTransfer(const Transfer& source, double theta)
   }
 }
 
-Response::Response(const ScaledTransfer& scaled, bool with_adjoint)
+Response::Response(const ScaledTransfer& scaled)
     : F(scaled.transfer.outputs(), scaled.transfer.fields()),
-      F_bar(with_adjoint ? F.rows : 0, F.cols),
+      F_bar(scaled.adjoint_wanted ? F.rows : 0, F.cols),
       scaled_(scaled),
       transfer_(scaled.transfer),
       fields_(F.cols),
       resolvents_(transfer_.modes(), 2),
       states_(transfer_.blocks() < transfer_.modes() ? transfer_.modes() : 0, 2 * fields_),
       real_states_(2 * transfer_.modes(), fields_),
-      block_adjoint_(with_adjoint ? largest_block(transfer_) : 0, 2 * fields_),
-      B_sum_(with_adjoint ? transfer_.modes() : 0, fields_) {
-  if (!with_adjoint) return;
+      block_adjoint_(scaled.adjoint_wanted ? largest_block(transfer_) : 0, 2 * fields_),
+      B_sum_(scaled.adjoint_wanted ? transfer_.modes() : 0, fields_) {
+  if (!scaled.adjoint_wanted) return;
   set_zero(B_sum_);
   C_sum_.setZero(scaled.C.rows(), scaled.C.cols());
   T_sums_.reserve(transfer_.blocks());

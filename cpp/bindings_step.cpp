@@ -1,0 +1,105 @@
+// The trials and steps of a design.
+#include "bindings.hpp"
+#include "step/slope.hpp"
+#include "step/step.hpp"
+
+namespace qef {
+namespace {
+
+Gains checked_gains(Matrix a, Matrix b, Matrix c, Index commands, Index records) {
+  require(a.size() && b.size() && a.cols() == a.rows() && b.rows() == a.rows() && c.cols() == a.rows() &&
+              c.rows() == commands && commands > 0 && (records == b.cols() || records == 3 * b.cols()),
+          "The controller does not fit the plant.");
+  return {std::move(a), std::move(b), std::move(c)};
+}
+
+Gains checked_gains(Matrix a, Matrix b, Matrix c, const Trials& trials) {
+  require(!trials.empty(), "There is no trial.");
+  for (const auto& trial : trials) {
+    require(trial && trial->outcome == Trial::kFinite, "A trial has no finite cost.");
+    const View &first = trials[0]->batches[0].T4, &own = trial->batches[0].T4;
+    require(own.rows == first.rows && own.cols == first.cols, "The trials have different ports.");
+  }
+  const View& T4 = trials[0]->batches[0].T4;
+  return checked_gains(std::move(a), std::move(b), std::move(c), T4.cols, T4.rows);
+}
+
+}  // namespace
+
+void bind_step(py::module_& module) {
+  py::class_<Problem>(module, "Problem", py::module_local())
+      .def(py::init([](Matrix A, Matrix B, Matrix C, Matrix D, Matrix E, Matrix S, Matrix K) {
+        const Index n = A.rows();
+        require(n && A.cols() == n && B.rows() == n && B.cols() && B.cols() % 2 == 0 && C.cols() == n &&
+                    D.rows() == C.rows() && D.cols() == B.cols() && E.rows() == n && S.size() &&
+                    S.cols() == n && K.rows() == S.rows() && K.cols() == E.cols(),
+                "The matrices of a problem do not fit together.");
+        return Problem{std::move(A), std::move(B), std::move(C), std::move(D),
+                       std::move(E), std::move(S), std::move(K)};
+      }));
+
+  py::class_<Trial, std::shared_ptr<Trial>>(module, "Trial", py::module_local())
+      .def_readonly("value", &Trial::value)
+      .def_readonly("error", &Trial::error)
+      .def_readonly("level", &Trial::level)
+      .def_readonly("factorisation", &Trial::factorisation);
+
+  module.def(
+      "try_on_all",
+      [](const std::vector<const Problem*>& problems, const Matrix& a, const Matrix& b, const Matrix& c,
+         double theta, double tolerance, int level, int threads) {
+        require(!problems.empty() && level >= 8 && level % 8 == 0 && threads > 0,
+                "A trial needs a problem, a level and a thread.");
+        Gains gains;
+        for (const Problem* problem : problems) {
+          require(problem, "A problem is missing.");
+          gains = checked_gains(a, b, c, problem->E.cols(), problem->C.rows());
+        }
+        return try_on_all(problems, gains, theta, tolerance, level, interruptible(threads));
+      },
+      Release());
+
+  module.def(
+      "take_step",
+      [](const Trials& trials, const Matrix& a, const Matrix& b, const Matrix& c, double damping,
+         const Vector& multipliers, double rtol, double limit, Index order, int threads) {
+        require(multipliers.size() == Index(trials.size()) && threads > 0, "Each plant needs a multiplier.");
+        Step s = take_step(trials, checked_gains(a, b, c, trials), {damping, multipliers},
+                           {rtol, limit, order}, interruptible(threads));
+        return std::tuple(std::move(s.gains.a), std::move(s.gains.b), std::move(s.gains.c),
+                          std::move(s.angles), s.trust.damping, std::move(s.trust.multipliers), s.predicted,
+                          s.settled, s.coarse, s.seeded);
+      },
+      Release());
+
+  py::class_<Slope>(module, "Slope", py::module_local())
+      .def(py::init([](const Trials& trials, const Matrix& a, const Matrix& b, const Matrix& c, int threads) {
+        require(threads > 0, "A slope needs a thread.");
+        const py::gil_scoped_release release;
+        return std::make_unique<Slope>(trials, checked_gains(a, b, c, trials), threads);
+      }))
+      .def(
+          "gradient",
+          [](const Slope& slope, Index plant) {
+            require(plant >= 0 && plant < slope.plants(), "There is no such plant.");
+            return slope.gradient(plant);
+          },
+          Release())
+      .def(
+          "curve",
+          [](const Slope& slope, Index plant, const Matrix& directions) {
+            require(plant >= 0 && plant < slope.plants() && directions.rows() == slope.size(),
+                    "The directions do not fit.");
+            return slope.curve(plant, directions);
+          },
+          Release())
+      .def(
+          "precondition",
+          [](Slope& slope, const Vector& gradient, double damping) {
+            require(gradient.size() == slope.size(), "The gradient does not fit.");
+            return slope.precondition(gradient, damping);
+          },
+          Release());
+}
+
+}  // namespace qef

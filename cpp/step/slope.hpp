@@ -1,0 +1,30 @@
+// The first and the Gauss–Newton second derivatives at a trial, in the controller's own matrices, for the
+// descents that are steered from Python.
+#pragma once
+
+#include "step/metric.hpp"
+
+namespace qef {
+
+// A direction holds [[a, b], [c, 0]] by columns, and then the angles if those are free.
+class Slope {
+ public:
+  Slope(Trials trials, const Gains& gains, int threads);
+
+  Index plants() const { return trials_.size(); }
+  Index size() const { return own_.left.cols() * own_.right.rows() + at_.angles.size(); }
+  Vector gradient(Index plant) const { return at_.gradient(own_, plant); }
+  // One plant's Gauss–Newton matrix times each column.
+  Matrix curve(Index plant, const Matrix& directions) const;
+  // The Metric's estimate of the inverse Hessian, at a damping, times a gradient.
+  Vector precondition(const Vector& gradient, double damping);
+
+ private:
+  Trials trials_;
+  Execution execution_;
+  Iterate at_;
+  Frame own_;
+  std::optional<Metric> metric_;
+};
+
+}  // namespace qef

@@ -1,0 +1,131 @@
+"""Raises θ in stages, where no start admits it: a controller that is optimal at one θ admits a larger one."""
+
+import logging
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._cost.threshold import threshold
+from .._linalg.resolvent import Resolvent
+from .classical import Gains
+from .descent import Descent, trial_tolerance
+from .objective import Objective, Point, Variables
+from .result import Status
+from .stage import Effort, Progress, begin, run_stage
+
+_log = logging.getLogger("qefcontrol")
+
+
+@dataclass(frozen=True)
+class Policy:
+    """How far each stage goes, and when the search for a feasible controller is given up.
+
+    Attributes:
+        advance: A stage goes this far from the last θ towards the threshold of the last controller.
+        leaps: Beyond that threshold, these multiples of the last stride are tried on the line through the last two
+            controllers.
+        rtol, iterations: A stage only prepares the next, so it is solved roughly.
+        stages: The most stages.
+        near: A target within this factor of what the remaining stages could gain is pursued, however slow they are.
+        patience: Towards a more distant target, so many stages are granted at any pace above `crawl`.
+        crawl, pace: The least relative strides, until the patience runs out and afterwards.
+        standstill: A relative stride that ends the search whatever the target.
+    """
+
+    advance: float = 0.9
+    leaps: tuple[float, ...] = (2.0, 1.0, 0.5)
+    rtol: float = 1e-4
+    iterations: int = 20
+    stages: int = 60
+    near: float = 1.2
+    patience: int = 12
+    crawl: float = 0.003
+    pace: float = 0.03
+    standstill: float = 1e-6
+
+    def reason_to_stop(self, thetas: Sequence[float], limit: float, target: float) -> str | None:
+        """Towards the largest feasible θ the strides shrink, so what the remaining stages can gain is bounded."""
+        done = len(thetas) - 1
+        if done >= self.stages:
+            return "the stages are used up"
+        if done < 3 or (stride := thetas[-1] - thetas[-2]) > thetas[-2] - thetas[-3]:
+            return None
+        if stride < self.standstill * thetas[-1]:
+            return "theta no longer rises"
+        most = limit + max(stride, limit - thetas[-1]) * (self.stages - done)
+        slow = stride < (self.crawl if done < self.patience else self.pace) * thetas[-1]
+        return "theta rises too slowly to reach the target" if slow and most < target / self.near else None
+
+
+POLICY = Policy()
+
+
+class Reach(NamedTuple):
+    """The least threshold of a stabilising controller over the plants, and the plant that has it."""
+
+    theta: float
+    plant: int
+    variables: Variables
+
+
+def reach_of(variables: Variables, loops: Sequence[Resolvent], threads: int) -> Reach:
+    """Return the reach of a controller from its closed loops."""
+    return Reach(*min((threshold(loop, threads).theta, i) for i, loop in enumerate(loops)), variables)
+
+
+def continue_to(
+    target: Objective, start: Reach, theta: float, origin: str, descent: Descent, farthest: Reach
+) -> Generator[Progress, None, Progress]:
+    """Yield the progress of the stages from a controller that was made for `theta`.
+
+    Return a start at the target, or else an infeasible end with the controller that admits the most.
+    """
+    effort, reach = Effort(descent, POLICY.rtol, POLICY.iterations), start
+    path = [(theta if theta < start.theta else 0.0, start.variables)]
+    while (reason := POLICY.reason_to_stop([entry[0] for entry in path], reach.theta, target.theta)) is None:
+        if (found := _next_stage(target, path, reach.theta)) is None:
+            reason = "the next stage is not admissible"
+            break
+        progress = begin(*found, origin)
+        if progress.objective.theta == target.theta:
+            return progress
+        for progress in run_stage(progress, effort):  # noqa: B020
+            if progress.status is Status.IN_PROGRESS:
+                yield progress
+        loops = [Resolvent.of(trial.factorisation) for trial in progress.point.trials]
+        reach = reach_of(progress.point.variables, loops, target.threads)
+        farthest = max(farthest, reach, key=lambda entry: entry.theta)
+        path.append((progress.objective.theta, reach.variables))
+    _log.debug("The continuation stops at theta=%g: %s.", farthest.theta, reason)
+    end = Point(farthest.variables, math.inf)
+    return Progress(
+        target, end, (math.inf,), origin, math.inf, Status.INFEASIBLE, farthest.theta, farthest.plant
+    )
+
+
+def _next_stage(
+    target: Objective, path: list[tuple[float, Variables]], limit: float
+) -> tuple[Objective, Point] | None:
+    theta, variables = path[-1]
+    tries = []
+    # The first entry of the path is no optimum, and a controller that `tune` builds cannot be extrapolated.
+    if len(path) > 2 and limit < target.theta and variables.parameters is None:
+        earlier, old = path[-2]
+        for leap in POLICY.leaps if old.gains.a.shape == variables.gains.a.shape else ():
+            if (further := min(target.theta, theta + leap * (theta - earlier))) > limit:
+                tries.append((further, _extrapolated(old, variables, (further - theta) / (theta - earlier))))
+    tries.append((min(target.theta, theta + POLICY.advance * (limit - theta)), variables))
+    for further, guess in tries:
+        objective = target.replace(theta=further)
+        if point := objective.at(guess, trial_tolerance(POLICY.rtol)):
+            return objective, point
+    return None
+
+
+def _extrapolated(old: Variables, new: Variables, ratio: float) -> Variables:
+    *gains, angles = (
+        x + ratio * (x - before)
+        for before, x in zip((*old.gains, old.angles), (*new.gains, new.angles), strict=True)
+    )
+    return Variables(Gains(*gains), angles)

@@ -1,0 +1,122 @@
+"""The trust-region Gauss–Newton descent. The core takes each trial and each step; this is the policy between them."""
+
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .._cost.quadrature import FIRST_LEVEL
+from .._native import core
+from .classical import Gains
+from .descent import State, trial_tolerance
+from .objective import Objective, Point, Variables
+
+_log = logging.getLogger("qefcontrol")
+
+_FIRST_DAMPING = 1e-2
+# A descent has converged when its model predicts no more than this share of rtol.
+_SETTLED = 1 / 3
+# A step is taken if it gains this share of what was predicted. Below the second share, the next must predict less.
+_ACCEPTED, _TRUSTED = 0.02, 0.3
+# The nodes are doubled, up to this level, when they hold back a step that predicts less than this. A longer step is
+# held back by any rule, since it moves the poles that the nodes were placed for.
+_FINEST_LEVEL, _SHORT_STEP = 64, 1e-5
+# New poles are no longer proposed once so many have failed their trial.
+_FAILED_SEEDS = 2
+
+
+class Step(NamedTuple):
+    """What the core proposes; see Step in cpp/step/step.hpp."""
+
+    a: Array
+    b: Array
+    c: Array
+    turn: Array
+    damping: float
+    multipliers: Array
+    predicted: float
+    settled: bool
+    coarse: bool
+    seeded: bool
+
+
+def propose(
+    objective: Objective,
+    point: Point,
+    rtol: float,
+    last: Step | None = None,
+    limit: float = math.inf,
+    order: int = 0,
+) -> Step:
+    """Minimise the model at a point, predicting a fall of at most `limit`. With an `order`, idle states are used."""
+    count = len(point.trials)
+    damping, shares = (
+        (last.damping, last.multipliers) if last else (_FIRST_DAMPING, np.full(count, 1 / count))
+    )
+    gains = objective.shifted(point.variables.gains)
+    return Step._make(
+        core.take_step(point.trials, *gains, damping, shares, rtol, limit, order, objective.threads)
+    )
+
+
+@dataclass(frozen=True)
+class Newton:
+    """A `Descent` over all controllers with at most `order` states."""
+
+    order: int
+
+    def __call__(self, objective: Objective, point: Point, rtol: float) -> Iterator[State]:
+        tolerance, least_level, failed_seeds = trial_tolerance(rtol), FIRST_LEVEL, 0
+        step, limit, promised = None, math.inf, 0.0
+        while point.value > 0:
+            seeding = failed_seeds < _FAILED_SEEDS and limit == math.inf
+            step = propose(objective, point, rtol, step, limit, self.order if seeding else 0)
+            # Under a limit, a small prediction says nothing of the distance to the minimum.
+            promised = (
+                step.predicted
+                if (step.predicted < limit / 8 and step.predicted > _SETTLED * rtol) or limit == math.inf
+                else max(promised, step.predicted)
+            )
+            idle = step.predicted <= _SETTLED * rtol
+            refine = point.level < _FINEST_LEVEL and (limit < math.inf or step.coarse)
+            converged = idle and promised <= rtol and not (step.coarse and refine)
+            yield State(point, math.sqrt(max(promised, 0.0)), converged)
+            if converged or (idle and not refine):
+                return
+            if refine and (idle or (step.coarse and step.predicted < _SHORT_STEP)):
+                least_level = 2 * point.level
+            if idle:
+                _log.debug("No step is left on this rule: going to level %d.", least_level)
+                if (finer := objective.at(point.variables, tolerance, least_level)) is None:
+                    return
+                point, step, limit = finer, None, math.inf
+                continue
+
+            gains = objective.shifted(Gains(step.a, step.b, step.c), -1)
+            variables = Variables(gains, point.variables.angles + step.turn)
+            trial = objective.at(variables, tolerance, max(least_level, _next_level(point, tolerance)))
+            quality = (1 - trial.value / point.value) / step.predicted if trial else -math.inf
+            _log.debug(
+                "At theta=%g and level %d, a step%s predicts %.2e and gains %.2f of that.",
+                *(objective.theta, point.level, " with new poles" * step.seeded, step.predicted, quality),
+            )
+            if trial and quality > _ACCEPTED:
+                point = trial
+            if quality > _TRUSTED:
+                limit = 4 * limit if step.predicted > limit / 8 else math.inf
+            elif step.seeded:
+                failed_seeds += 1
+            else:
+                limit = step.predicted / 4
+        yield State(point, 0.0, True)
+
+
+def _next_level(point: Point, tolerance: float) -> int:
+    """Return the level at which to start a trial. Halving a level takes the square root of its relative error."""
+    return max(
+        FIRST_LEVEL, min(point.level // (1 + (point.error < tolerance**2 * point.value)), _FINEST_LEVEL // 2)
+    )

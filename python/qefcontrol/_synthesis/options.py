@@ -1,0 +1,70 @@
+"""The options of `design`, `sweep` and `tune`, checked."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+from .. import _checks
+from .._errors import ModelError
+from .._models.problem import Problem
+from .._resources import evaluation_memory, require_memory, thread_count
+
+METHODS = ("newton", "lbfgs", "gradient")
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    """See `design`."""
+
+    method: str
+    order: int
+    rtol: float
+    max_iterations: int
+    threads: int
+    starts: int
+    optimize_angles: bool
+    executor: Executor | None
+
+
+def checked_options(
+    problems: Sequence[Problem],
+    *,
+    order: int | None,
+    rtol: float,
+    max_iterations: int,
+    threads: int | None,
+    executor: Executor | None,
+    method: str = "newton",
+    starts: int = 1,
+    optimize_angles: bool = False,
+) -> Options:
+    """Check the options, and that the work fits in memory. The order is by default that of the first plant."""
+    problem = problems[0]
+    if not (problem.plant.C.size and problem.K.size):
+        raise ModelError(
+            "problem has a plant without a detector or without an actuator: there is no loop to design."
+        )
+    order = len(problem.plant.A) if order is None else _checks.count("order", order)
+    threads = 1 if _checks.executor(executor) and threads is None else thread_count(threads)
+    size = sum(_memory(each, order, threads) for each in problems)
+    require_memory(
+        size, f"A design with {len(problem.plant.A) + order} closed-loop states on {threads} threads"
+    )
+    return Options(
+        _checks.choice("method", method, METHODS),
+        order,
+        _checks.tolerance("rtol", rtol),
+        _checks.count("max_iterations", max_iterations, 0),
+        threads,
+        _checks.count("starts", starts),
+        bool(_checks.flag("optimize_angles", optimize_angles)),
+        executor,
+    )
+
+
+def _memory(problem: Problem, order: int, threads: int) -> float:
+    """Return the least bytes: for two factorisations, the directions of a step, and a rule of a hundred nodes."""
+    (n, fields), r, d = problem.plant.B.shape, len(problem.plant.C), problem.K.shape[1]
+    node = 200.0 * (d + r) * (d + r + order)
+    evaluation = evaluation_memory(n + order, fields, len(problem.S), threads)
+    return evaluation + 100.0 * (n + order) ** 2 + 500.0 * order**2 + 100 * node

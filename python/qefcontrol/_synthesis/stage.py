@@ -1,0 +1,71 @@
+"""One descent at one θ, as a sequence of values that each say all that is known so far."""
+
+import logging
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .descent import Descent
+from .objective import Objective, Point
+from .result import Status
+
+_log = logging.getLogger("qefcontrol")
+
+
+class Progress(NamedTuple):
+    """Where a search stands.
+
+    Attributes:
+        history: The cost of the start and of each accepted step, at the objective's θ.
+        origin: Where the search started, in words.
+        reached: If θ is out of reach, the highest threshold that was met.
+        limiting: If so, the plant that has that threshold.
+    """
+
+    objective: Objective
+    point: Point
+    history: tuple[float, ...]
+    origin: str
+    residual: float = math.inf
+    status: Status = Status.IN_PROGRESS
+    reached: float = math.inf
+    limiting: int = 0
+
+    @property
+    def merit(self) -> tuple[float, float]:
+        """Orders searches from the best: by the θ that they have reached, then by their cost."""
+        return -min(self.objective.theta, self.reached), self.point.value
+
+
+class Effort(NamedTuple):
+    """How a stage descends, how near to its minimum, and in how many steps at most."""
+
+    descent: Descent
+    rtol: float
+    max_iterations: int
+
+
+def run_stage(start: Progress, effort: Effort) -> Iterator[Progress]:
+    """Yield the progress at the start and after each step. The last has the status with which the stage ends."""
+    progress, status = start, Status.STALLED
+    for point, residual, converged in effort.descent(start.objective, start.point, effort.rtol):
+        moved = point.variables is not progress.point.variables
+        history = (*progress.history[: None if moved else -1], point.value)
+        progress = Progress(start.objective, point, history, start.origin, residual)
+        if moved or progress.history == start.history:
+            yield progress
+        if converged or len(history) > effort.max_iterations:
+            status = Status.CONVERGED if converged else Status.MAX_ITERATIONS
+            break
+    _log.debug(
+        "The stage at theta=%g ends as %s after %d steps.",
+        start.objective.theta,
+        status.name,
+        len(progress.history) - 1,
+    )
+    yield progress._replace(status=status)
+
+
+def begin(objective: Objective, point: Point, origin: str) -> Progress:
+    """Return the progress of a stage that has made no step."""
+    return Progress(objective, point, (point.value,), origin)
