@@ -133,8 +133,48 @@ def cut(problem: Problem, start: Start, order: int) -> Start | None:
         return start
     if (loop := _closed(problem, gains)) is None:
         return None
-    variables = start.variables._replace(gains=truncate(gains, loop, order))
-    return start._replace(name=f"a truncation of {start.name}", variables=variables)
+    options = [start.variables._replace(gains=truncate(gains, loop, order))]
+    if (modal := _strongest_modes(problem, gains, loop, order)) is not None:
+        options.append(start.variables._replace(gains=modal))
+    return start._replace(name=f"a truncation of {start.name}", variables=_cheapest(problem, options))
+
+
+def _strongest_modes(problem: Problem, gains: Gains, loop: Resolvent, order: int) -> Gains | None:
+    """Keep the controller's modes that spend the most effort.
+
+    Beside sharp modes of the plant, a balanced truncation mixes the notches into the filter that does the work.
+    """
+    a, b, c = gains
+    poles, right = np.linalg.eig(a)
+    try:
+        left = np.linalg.inv(right)
+    except np.linalg.LinAlgError:
+        return None
+    covariance = loop.gramian(False)[-len(a) :, -len(a) :]
+    efforts = (
+        np.linalg.norm(problem.K @ c @ right, axis=0) ** 2 * (left @ covariance * left.conj()).sum(1).real
+    )
+    columns, rows = [], []
+    for i in np.argsort(-efforts):
+        if poles[i].imag == 0 and len(rows) < order:
+            columns.append(right[:, i].real)
+            rows.append(left[i].real)
+        elif poles[i].imag > 0 and len(rows) + 2 <= order:
+            columns += [right[:, i].real, right[:, i].imag]
+            rows += [2 * left[i].real, -2 * left[i].imag]
+    if not rows:
+        return None
+    into, out = np.array(rows), np.array(columns).T
+    kept = Gains(into @ a @ out, into @ b, c @ out)
+    return kept if all(np.isfinite(part).all() for part in kept) else None
+
+
+def _cheapest(problem: Problem, options: list[Variables]) -> Variables:
+    """Return the controller with the least LQG cost, once a common shift of the poles has made every loop stable."""
+    growth = max(np.linalg.eigvals(problem._loop(*each.gains)[0]).real.max() for each in options)
+    objective = Objective((problem,), 0.0, 1, shift=max(2 * float(growth), 0.0))
+    points = [objective.at(each._replace(angles=NO_ANGLES), 1e-3) for each in options]
+    return options[int(np.argmin([point.value if point else math.inf for point in points]))]
 
 
 def _lqg(synthesis: Synthesis, angles: Array) -> Iterator[Start]:
