@@ -39,7 +39,7 @@ def main() -> int:
         "memory": lambda: evaluation.memory(32 if quick else 512),
         "quality": evaluation.quality,
         "large": lambda: designs.large(*(([8, 16], [8, 16]) if quick else ([32, 64, 128], [64, 128, 256]))),
-        "accuracy": lambda: accuracy.run(*((70, 10, 1) if quick else (2000, 200, 10))),
+        "accuracy": lambda: accuracy.run(quick),
     }
     qef.show_config()
     print(f"{platform.machine()}, {os.cpu_count()} cores; NumPy {np.__version__}, SciPy {scipy.__version__}")

@@ -1,18 +1,25 @@
 """The accuracy campaign: is any number silently wrong, and do designs converge?"""
 
 import collections
+import contextlib
+import inspect
+import math
 import warnings
+from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 import qefcontrol as qef
 
 from . import reference
-from .hard_problems import design_problem, hard_system
+from .hard_plants import LARGE_EVERY, hard_problem, hard_theta
+from .hard_problems import hard_system
 
-RIGHT, WARNED, REFUSED, WRONG = "right", "warned", "refused", "silently wrong"
+VERDICTS = RIGHT, WARNED, REFUSED, WRONG = "right", "warned", "refused", "silently wrong"
+DESIGN_RTOL = inspect.signature(qef.design).parameters["rtol"].default
 
 
 @dataclass
@@ -74,65 +81,148 @@ def _refuses(system: qef.System, theta: float) -> bool:
     return False
 
 
-def check_design(seed: int) -> tuple[bool, bool, float, int]:
-    """Return whether a default design converged and kept below its starts, what a longer one gains, and its steps."""
-    problem, theta = design_problem(seed)
+def check_results(seed: int) -> dict[str, Outcome]:
+    """Check each result of one control problem. The first ratio is its true error over the promised one."""
+    # The checks of the rate above do without FLINT.
+    from . import results
+
+    family, problem = hard_problem(seed)
+    outcomes, case = {}, results.Case(problem, seed)
+    for name, check in results.CHECKS.items():
+        if len(case.system.A) > results.LARGEST.get(check, math.inf):
+            continue
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                ratio = check(case)
+            except (qef.UnstableError, qef.InadmissibleError) as error:
+                outcomes[name] = Outcome(seed, family, REFUSED, notes=[str(error)])
+                continue
+        notes = [str(warning.message) for warning in caught]
+        verdict = WARNED if notes else RIGHT if ratio <= 1 else WRONG
+        outcomes[name] = Outcome(seed, family, verdict, (0.0 if notes else ratio, 0.0), notes=notes)
+    return outcomes
+
+
+class Designed(NamedTuple):
+    """A default design: whether it ended above a start, and the share of its rate that a far tighter one gains."""
+
+    seed: int
+    family: str
+    converged: bool
+    above_start: bool
+    gain: float
+    steps: int
+
+    @property
+    def good(self) -> bool:
+        return self.converged and self.gain <= 10 * DESIGN_RTOL
+
+
+def check_design(seed: int) -> Designed:
+    """Design for one control problem, with the default tolerance and with a far tighter one."""
+    family, problem = hard_problem(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result = qef.design(problem, theta, threads=1)
-        longer = qef.design(problem, theta, threads=1, rtol=1e-11)
-        starts = [result.history[0]]
-        for make in (lambda: qef.lqg(problem), lambda: qef.leqg(problem, theta)):
-            try:
-                starts.append(qef.growth_rate(problem.close(make()), theta, threads=1).value)
-            except qef.InadmissibleError:
-                continue
-    return (
-        result.converged,
-        result.rate <= min(starts) * (1 + 1e-8),
-        1 - longer.rate / result.rate,
-        result.iterations,
-    )
+        theta = hard_theta(np.random.default_rng([3, seed]), problem)
+        try:
+            result = qef.design(problem, theta, threads=1)
+            longer = qef.design(problem, theta, threads=1, rtol=DESIGN_RTOL * 1e-4)
+        except (qef.UnstableError, qef.InadmissibleError):
+            return Designed(seed, family, False, False, 0.0, 0)
+        starts = [math.inf]
+        for start in (0.0, theta):
+            with contextlib.suppress(qef.InadmissibleError):
+                starts.append(
+                    qef.growth_rate(problem.close(qef.leqg(problem, start)), theta, threads=1).value
+                )
+    above, gain = result.rate > min(starts) * (1 + 1e-8), 1 - longer.rate / result.rate
+    return Designed(seed, family, result.converged, above, gain, result.iterations)
 
 
-def run(rates: int, designs: int, worst: int) -> bool:
+def run(quick: bool) -> bool:
     """Print the campaign's tables, and return whether its targets hold."""
+    # The quick campaign ends before the first large problem.
+    rates, worst, problems, designs = (70, 1, 16, 16) if quick else (700, 3, 2 * LARGE_EVERY, 5 * LARGE_EVERY)
     with ProcessPoolExecutor() as pool:
+        checked = pool.map(check_results, range(problems)[::-1])
+        designed = pool.map(check_design, range(designs))
         outcomes = list(pool.map(check_rate, range(rates), chunksize=10))
-        suspects = sorted(outcomes, key=lambda outcome: -outcome.ratios[0])[:worst]
-        confirmed = list(pool.map(check_rate, [outcome.seed for outcome in suspects], [True] * len(suspects)))
+        suspects = [outcome.seed for outcome in sorted(outcomes, key=lambda found: -found.ratios[0])[:worst]]
         # For the worst, the extended precision of the reference may be what falls short: mpmath decides.
-        for outcome in confirmed:
+        for outcome in pool.map(check_rate, suspects, [True] * worst):
             outcomes[outcome.seed] = outcome
-        results = list(pool.map(check_design, range(designs), chunksize=5))
+        holds = _report_rates(outcomes), _report_results(list(checked)), _report_designs(list(designed))
+    return all(holds)
 
-    verdicts = RIGHT, WARNED, REFUSED, WRONG
-    print(
-        f"| family | {' | '.join(verdicts)} | largest error | true / reported: rate | gradient |\n{'| --- ' * 8}|"
-    )
-    for family in [*dict.fromkeys(outcome.family for outcome in outcomes), "all"]:
-        members = [outcome for outcome in outcomes if family in (outcome.family, "all")]
-        counts = collections.Counter(outcome.verdict for outcome in members)
-        ratios = np.max([outcome.ratios for outcome in members], axis=0)
-        print(
-            f"| {family} | {' | '.join(str(counts[verdict]) for verdict in verdicts)} | "
-            f"{max(outcome.error for outcome in members):.0e} | {ratios[0]:.2f} | {ratios[1]:.2f} |"
-        )
-    for outcome in outcomes:
+
+def _table(header: list[str], rows: Iterable[list[object]]) -> None:
+    print()
+    for row in (header, ["---"] * len(header), *rows):
+        print(f"| {' | '.join(map(str, row))} |")
+
+
+def _by_family(outcomes: list) -> dict[str, list]:
+    families = dict.fromkeys(outcome.family for outcome in outcomes)
+    return {name: [found for found in outcomes if found.family == name] for name in families} | {
+        "all": outcomes
+    }
+
+
+def _counts(outcomes: list[Outcome]) -> list[int]:
+    return [sum(outcome.verdict == verdict for outcome in outcomes) for verdict in VERDICTS]
+
+
+def _holds(outcomes: list[tuple[str, Outcome]], least_share: float) -> bool:
+    """Print what was not right. Return whether none was silently wrong, and enough were right."""
+    for name, outcome in outcomes:
         if outcome.verdict != RIGHT:
-            print(f"seed {outcome.seed} ({outcome.family}): {outcome.verdict}.", *outcome.notes)
-    if confirmed:
-        print(
-            f"\nThe worst {len(confirmed)} against mpmath: true / reported ≤ {max(o.ratios[0] for o in confirmed):.2f}"
-        )
-    holds = all(outcome.verdict != WRONG for outcome in outcomes)
-    holds &= sum(outcome.verdict == RIGHT for outcome in outcomes) >= 0.99 * rates
-    if results:
-        converged, below, gains, steps = map(np.array, zip(*results, strict=True))
-        print(
-            f"\n{converged.sum()} of {designs} designs converged, and {(~below).sum()} ended above a start. "
-            f"Steps: median {np.median(steps):.0f}, most {steps.max()}. With rtol=1e-11 the rate falls by a median "
-            f"of {np.median(gains):.0e}, by over 1e-6 in {(gains > 1e-6).sum()}, and by at most {gains.max():.0e}."
-        )
-        holds &= converged.sum() >= 0.99 * designs and below.all()
-    return bool(holds)
+            print(f"{name}, seed {outcome.seed} ({outcome.family}): {outcome.verdict}.", *outcome.notes)
+    right, _, _, wrong = _counts([outcome for _, outcome in outcomes])
+    return not wrong and right >= least_share * len(outcomes)
+
+
+def _report_rates(outcomes: list[Outcome]) -> bool:
+    rows = [
+        [
+            family,
+            *_counts(members),
+            f"{max(outcome.error for outcome in members):.0e}",
+            *(f"{ratio:.2f}" for ratio in np.max([outcome.ratios for outcome in members], axis=0)),
+        ]
+        for family, members in _by_family(outcomes).items()
+    ]
+    _table(["systems", *VERDICTS, "largest error", "true / reported: rate", "gradient"], rows)
+    return _holds([("rate", outcome) for outcome in outcomes], 0.99)
+
+
+def _report_results(checked: list[dict[str, Outcome]]) -> bool:
+    results = collections.defaultdict(list)
+    for name, outcome in (pairs := [pair for outcomes in checked for pair in outcomes.items()]):
+        results[name].append(outcome)
+    rows = [
+        [name, *_counts(members), f"{max(outcome.ratios[0] for outcome in members):.0e}"]
+        for name, members in results.items()
+    ]
+    _table(["result", *VERDICTS, "true / promised error"], rows)
+    return _holds(pairs, 0.97)
+
+
+def _report_designs(designs: list[Designed]) -> bool:
+    rows = [
+        [
+            family,
+            len(members),
+            sum(design.good for design in members),
+            f"{max(design.gain for design in members):.0e}",
+            f"{np.median([design.steps for design in members]):.0f}",
+            max(design.steps for design in members),
+        ]
+        for family, members in _by_family(designs).items()
+    ]
+    _table(["plants", "designs", "converged within 10 rtol", "largest gain", "median steps", "most"], rows)
+    for design in designs:
+        if design.above_start or not design.good:
+            print(design)
+    good = sum(design.good for design in designs)
+    return good >= 0.99 * len(designs) and not any(design.above_start for design in designs)

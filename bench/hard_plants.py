@@ -46,7 +46,13 @@ def oscillators(
 
 def butterworth(order: int, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """SciPy's companion form of a low-pass filter."""
-    return scipy.signal.tf2ss(*scipy.signal.butter(order, cutoff, analog=True))[:3]
+    return _companion_form(scipy.signal.butter(order, cutoff, analog=True)[1])
+
+
+def _companion_form(denominator: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The filter with these poles and a gain of one at zero. SciPy would drop a numerator below 1e-14."""
+    A, B, C, _ = scipy.signal.tf2ss(1.0, denominator)
+    return A, B, denominator[-1] * C
 
 
 def dense(rng: Generator) -> qef.Problem:
@@ -136,16 +142,15 @@ def companion(rng: Generator) -> qef.Problem:
     if rng.random() < 0.3:
         poles[np.argmin(np.abs(poles))] += 0.05 * unit
     denominator = np.poly(np.concatenate([poles, poles.conj()])).real
-    A, E, C, _ = scipy.signal.tf2ss(denominator[-1], denominator)
+    A, E, C = _companion_form(denominator)
     B = np.hstack([E / np.sqrt(unit), np.zeros((len(A), 3))])
     plant = qef.Plant(A, B, C * np.sqrt(unit) * decades(rng, -1, 1), [0, 1, 0, 0], E, 0 * A)
-    d = decades(rng, -1, 1)
-    return qef.Problem(plant, np.vstack([C, 0 * C]), [[0], [d]])
+    return qef.Problem(plant, np.vstack([C, 0 * C]), [[0], [decades(rng, -1, 1)]])
 
 
 def large(rng: Generator) -> qef.Problem:
-    """A chain, a dense network or a membrane of 16 to 60 states, whose closed loop has twice as many."""
-    kind, modes = rng.integers(3), int(rng.integers(8, 31))
+    """A chain, a dense network or a membrane of 21 to 60 states, whose closed loop has twice as many."""
+    kind, modes = rng.integers(3), int(rng.integers(11, 31))
     if kind == 0:
         return qef.examples.chain(modes, quality=decades(rng, 3, 8))
     if kind == 1:
@@ -174,9 +179,8 @@ def hard_problem(seed: int) -> tuple[str, qef.Problem]:
     return family.__name__, family(np.random.default_rng([2, seed]))
 
 
-def hard_theta(seed: int, problem: qef.Problem) -> float:
+def hard_theta(rng: Generator, problem: qef.Problem) -> float:
     """Return a θ that LQG or the classical risk-sensitive controller admits."""
-    rng = np.random.default_rng([3, seed])
     theta = qef.risk_threshold(problem.close(qef.lqg(problem)), threads=1)
     if rng.random() < 0.3:
         try:

@@ -37,7 +37,7 @@ def integrate(system: Matrices, theta: float, direction: Matrices, rtol: float =
 
     def estimate(panels: np.ndarray) -> np.ndarray:
         anchor, offset, weight = _nodes(panels).T
-        terms = weight[:, None] * _integrand(*_response(system, direction, anchor, offset), theta)
+        terms = weight[:, None] * integrand(*_response(system, direction, anchor, offset), theta)
         return terms.reshape(len(panels), -1, 2).sum(axis=1)
 
     coarse = estimate(panels)
@@ -61,7 +61,7 @@ def with_mpmath(system: Matrices, theta: float, rule: np.ndarray) -> float:
     """Return the rate on a rule, with the integrand to 50 digits."""
     with mpmath.workdps(50):
         A, B, C = (mpmath.matrix(matrix.tolist()) for matrix in system)
-        J = mpmath.matrix(_symplectic(B.cols).tolist())
+        J = mpmath.matrix(symplectic(B.cols).tolist())
         total = mpmath.mpf(0)
         for anchor, offset, weight in rule.astype(float).tolist():
             F = C * mpmath.inverse(1j * (mpmath.mpf(anchor) + offset) * mpmath.eye(A.rows) - A) * B
@@ -73,7 +73,7 @@ def with_mpmath(system: Matrices, theta: float, rule: np.ndarray) -> float:
         return float(total)
 
 
-def _symplectic(order: int) -> np.ndarray:
+def symplectic(order: int) -> np.ndarray:
     return np.eye(order, k=order // 2) - np.eye(order, k=-(order // 2))
 
 
@@ -142,11 +142,11 @@ def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.stack([a[0] @ b[0], a[0] @ b[1] + a[1] @ b[0]])
 
 
-def _integrand(F: np.ndarray, dF: np.ndarray, theta: float) -> np.ndarray:
+def integrand(F: np.ndarray, dF: np.ndarray, theta: float) -> np.ndarray:
     """Return columns −ln det Δ and its derivative."""
     pair = np.stack([F, dF])
     adjoint = pair.conj().swapaxes(-1, -2)
-    Phi, Psi = theta * _times(pair, adjoint), theta * _times(pair @ _symplectic(F.shape[-1]), adjoint)
+    Phi, Psi = theta * _times(pair, adjoint), theta * _times(pair @ symplectic(F.shape[-1]), adjoint)
     radius = float(np.abs(Psi[0]).sum(axis=-1).max())
     halvings = max(0, int(np.ceil(np.log2(8 * radius + 1e-300))))
     square = -_times(Psi, Psi) / 4**halvings

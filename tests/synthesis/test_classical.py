@@ -3,9 +3,12 @@
 import control
 import numpy as np
 import pytest
+from bench import experiments, results
 
 import qefcontrol as qef
 from problems import CASES, case_controller, case_problem, random_problem, relative
+from qefcontrol._linalg.riccati import Riccati
+from qefcontrol._synthesis.classical import Synthesis, _bracket_limit
 
 
 def classical_loop(problem, controller):
@@ -64,3 +67,74 @@ def test_leqg_is_stationary_for_the_classical_rate(seed):
 def test_an_actuator_that_costs_nothing_is_refused():
     with pytest.raises(qef.ModelError, match="free of cost"):
         qef.lqg(qef.Problem.regulator(random_problem(0).plant, 1.0, 0.0))
+
+
+@pytest.mark.parametrize(
+    ("guess", "problem", "theta"),
+    [
+        ("_by_schur", lambda: experiments.particle(control_weight=1e-16, delay=1e-9, pade_order=4), 0.0),
+        ("_overweighted", lambda: experiments.particle(control_weight=1e12, delay=1e-9, pade_order=4), 0.0),
+        # This one also needs the solution for LQG, as the guess at a θ above zero.
+        ("_overweighted", lambda: experiments.particle(control_weight=1e12, delay=1e-9, pade_order=4), 1e-12),
+    ],
+)
+def test_each_guess_at_a_riccati_solution_has_a_problem_that_needs_it(guess, problem, theta, monkeypatch):
+    case = results.Case(problem(), 0)
+    case.classical = None, theta
+    assert results.leqg(case) <= 1
+    monkeypatch.setattr(Riccati, guess, lambda self: None)
+    with pytest.raises(qef.UnstableError):
+        qef.leqg(case.problem, theta)
+
+
+@pytest.mark.parametrize("share", [0.0, 0.9])
+@pytest.mark.parametrize(
+    "problem",
+    [
+        lambda: random_problem(2, n=6, m=6, r=2, d=2),
+        lambda: experiments.membrane(22),
+        lambda: experiments.particle(6.5e5, back_action=1.2e5, control_weight=2e-12, delay=3e-7),
+        # Its unstable mode is driven by no noise beyond what is measured, so doubling diverges.
+        lambda: experiments.squeezer(0.0),
+    ],
+)
+def test_the_quick_guess_is_near_the_central_controller(problem, share):
+    synthesis = Synthesis(problem(), threads=2)
+    theta = share and share * synthesis.leqg_limit(1e9, 0.05, quick=True)
+    for guess, accurate in zip(synthesis.leqg(theta, quick=True), synthesis.leqg(theta), strict=True):
+        assert relative(guess, accurate) < 1e-7
+
+
+def test_the_limit_of_theta_takes_few_probes_and_is_bracketed():
+    synthesis, probes = Synthesis(random_problem(0)), []
+
+    def coupling(theta):
+        probes.append(theta)
+        return synthesis.central(theta).coupling
+
+    low, high = _bracket_limit(coupling, 3 * synthesis.leqg_limit(1e3, 0.1), 1e-6)
+    assert synthesis.leqg(low) is not None
+    assert synthesis.leqg(high) is None
+    assert high <= low * (1 + 1e-6)
+    # Bisection would take 22.
+    assert len(probes) <= 12
+
+
+def test_a_controller_too_near_its_limit_warns():
+    problem = random_problem(0)
+    with pytest.warns(qef.AccuracyWarning, match="near its limit"):
+        qef.leqg(problem, Synthesis(problem).leqg_limit(1e3, 1e-11))
+
+
+def test_mixed_actuators_give_the_same_force():
+    problem, mixing = random_problem(3, n=4, m=4, r=1, d=2), np.array([[1.0, 2e3, 1.0], [0.5, -1e3, 3.0]])
+    plant = problem.plant
+    mixed = qef.Plant(plant.A, plant.B, plant.C, plant.D, plant.E @ mixing, plant.ccr)
+    found = qef.lqg(qef.Problem(mixed, problem.S, problem.K @ mixing))
+    assert relative(mixing @ found.c, qef.lqg(problem).c) < 1e-12
+
+
+def test_a_reweighted_synthesis_is_that_of_the_reweighted_problem():
+    problem = random_problem(1)
+    expected = qef.lqg(qef.Problem(problem.plant, problem.S, 3 * problem.K))
+    assert qef.Controller(*Synthesis(problem).reweighted(3.0).lqg()) == expected

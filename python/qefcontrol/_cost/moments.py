@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import EPSILON, Array
-from .._errors import UnstableError, warn_accuracy
+from .._errors import warn_accuracy
 from .._linalg.correlations import correlations
 from .._linalg.lyapunov import TOLERANCE, Lyapunov, deviations, warn_if_inaccurate
 from .._linalg.refinement import largest_share, rounded_sum
@@ -155,13 +155,9 @@ def well_conditioned(system: System, time: float, tolerance: float = TOLERANCE) 
         modal = correlations(equations.resolvent, np.zeros(1))[0][0]
         return _SAFETY * largest_share(modal - outputs, np.outer(sizes, sizes))
 
-    if (error := discrepancy(given)) <= tolerance:
+    if (error := discrepancy(given)) <= tolerance or (found := whitened(given)) is None:
         return given, error
-    try:
-        other = _equations(System(*whitened(given)))
-    except UnstableError:
-        # Rounding in a basis that mixes all modes can undo the damping of one.
-        return given, error
+    other = found.equations
     other_error = discrepancy(other) + other.phase_drift(time)
     return (other, other_error) if other_error < error else (given, error)
 

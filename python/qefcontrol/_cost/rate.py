@@ -1,6 +1,7 @@
 """The growth rate of the quadratic-exponential cost, and its gradients."""
 
 import math
+from collections.abc import Callable
 from concurrent.futures import Executor
 
 import numpy as np
@@ -70,14 +71,15 @@ def sensitivity(
 ) -> Sensitivity:
     """Return Υ and θχᵀ = [[∂Υ/∂A, ∂Υ/∂B], [∂Υ/∂C, 0]]. The options are those of `growth_rate`.
 
-    The tolerance holds for each of the three blocks too, in the Frobenius norm once the state is balanced.
+    The tolerance holds for each of the three blocks too, in the Frobenius norm once the state is balanced or,
+    if its basis is far from orthogonal, whitened.
 
     Example:
         >>> qef.sensitivity(qef.System.classical(-1, 1, 1), 0.75).A.round(9)
         array([[0.5]])
     """
     theta, integral = _evaluate(system, theta, Want.GRADIENT, rtol, threads, kernel, rule, executor)
-    blocks, errors = _unbalanced(integral)
+    blocks, errors = _unbalanced(integral, system)
     A, B, C = _norms(errors)
     return Sensitivity(
         integral.value, integral.error, integral.nodes, theta, *blocks, A, B, C, _system=system
@@ -107,7 +109,7 @@ def gradient(
     """
     system = _checks.instance("problem", problem, Problem).close(controller)
     theta, integral = _evaluate(system, theta, Want.GRADIENT, rtol, threads, kernel, rule, executor)
-    blocks, errors = _unbalanced(integral)
+    blocks, errors = _unbalanced(integral, system)
     factors = problem.plant.C, problem.plant.D, problem.plant.E, problem.K
     with serial_blas(len(system.A)):
         a, b, c = _norms(errors and project(errors, *map(np.abs, factors)))
@@ -163,16 +165,23 @@ def _evaluate(
             else _on_rule(resolvent, integrand, want, nodes)
         )
 
-    resolvent = system._resolvent
+    resolvent, noise, whitened = system._conditioning
     with serial_blas(len(system.A)):
         integral = attempt(resolvent)
-        if integral is not None and integral.basis_noise > integrand.rtol / 2:
+        if integral is not None and whitened is None and integral.basis_noise > integrand.rtol / 2:
             # The gradient suffers the square of the basis' condition number. Larger blocks lower that.
             other = attempt(system._strict_resolvent)
             if other is not None and other.gradient_round_off < integral.gradient_round_off:
                 integral = other
     if integral is None:
         raise inadmissible(resolvent, integrand.theta, integrand.threads)
+    integral.noise += 2 * noise * abs(integral.value)
+    if noise and integral.gradient is not None:
+        sizes = _norms(integral.gradient)
+        integral.gradient_noise = tuple(
+            own + 2 * noise * size for own, size in zip(integral.gradient_noise, sizes, strict=True)
+        )
+        integral.gradient_round_off += 2 * noise
     if rule is None:
         report_shortfall("the rate", integral.truncation, integral.noise, abs(integral.value), integrand.rtol)
         if want is Want.GRADIENT:
@@ -227,18 +236,25 @@ def _on_rule(resolvent: Resolvent, integrand: Integrand, want: Want, nodes: Arra
     return integrate_on(resolvent, total)
 
 
-def _unbalanced(integral: Integral) -> tuple[Blocks, Blocks | None]:
+def _unbalanced(integral: Integral, system: System) -> tuple[Blocks, Blocks | None]:
     """Return the gradient in the system's own state, and the error of each entry if that is known."""
     assert integral.gradient is not None
-    blocks = integral.resolvent.unbalance(*integral.gradient)
+
+    def restored(blocks: Blocks, entries: Callable[[Array], Array] = np.asarray) -> Blocks:
+        A, B, C = integral.resolvent.unbalance(*blocks)
+        if (whitened := system._conditioning.whitened) is None:
+            return A, B, C
+        left, right = entries(whitened.inverse.T), entries(whitened.basis.T)
+        return left @ A @ right, left @ B, C @ right
+
     if (changes := integral.gradient_change) is None:
-        return blocks, None
+        return restored(integral.gradient), None
     # Round-off may lie in any few entries, so each gets more than an even share.
     A, B, C = (
         np.abs(change) + noise / change.size**0.25
         for change, noise in zip(changes, integral.gradient_noise, strict=True)
     )
-    return blocks, integral.resolvent.unbalance(A, B, C)
+    return restored(integral.gradient), restored((A, B, C), np.abs)
 
 
 def _norms(errors: Blocks | None) -> list[float]:

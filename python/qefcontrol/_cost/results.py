@@ -32,7 +32,9 @@ class Rate(Tabular):
     def load(self) -> float:
         """θ sup λmax(Φ tanc θΨ), which is below one for an admissible θ. It is computed on first use."""
         return (
-            highest_peak(self._system._resolvent, self.theta, thread_count(None)).load if self.theta else 0.0
+            highest_peak(self._system._conditioning.resolvent, self.theta, thread_count(None)).load
+            if self.theta
+            else 0.0
         )
 
     def __float__(self) -> float:

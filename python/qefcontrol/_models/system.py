@@ -11,6 +11,7 @@ from .._checks import Array
 from .._errors import ModelError
 from .._linalg.lyapunov import Lyapunov, warn_if_inaccurate
 from .._linalg.resolvent import Resolvent
+from .._linalg.whitening import Conditioning, conditioning
 from .._resources import serial_blas
 from . import foreign
 from .immutable import Immutable
@@ -92,6 +93,11 @@ class System(Immutable):
     @cached_property
     def _resolvent(self) -> Resolvent:
         return Resolvent(self.A, self.B, self.C)
+
+    @cached_property
+    def _conditioning(self) -> Conditioning:
+        with serial_blas(len(self.A)):
+            return conditioning(self.A, self.B, self.C, self._resolvent)
 
     @cached_property
     def _strict_resolvent(self) -> Resolvent:
