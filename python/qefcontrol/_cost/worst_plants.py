@@ -10,7 +10,7 @@ needed because a weakly coupled mode can lose nearly all of its damping before t
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,7 @@ _CLIMB_STEPS = 16
 _APART = 0.02
 # A climb on the fragility ends when a step lowers the damping by less than this share.
 _FRAGILITY_GAIN = 0.03
+_KEPT_BYTES = 100_000_000
 
 
 class WorstPlant(NamedTuple):
@@ -54,12 +55,31 @@ class Survey:
     def __init__(self, family: Family, judge: Judge, executor: Executor | None = None) -> None:
         self.family, self.judge, self._executor = family, judge, executor
         self.verdicts: dict[Point, Verdict] = {}
+        self._make: Callable[[Point], Problem] = functools.partial(_problem_at, family)
+
+    def remember(self) -> None:
+        """Keep the problems for later surveys: to make one can take ten times as long as to judge it."""
+        if self._executor is None or isinstance(self._executor, ThreadPoolExecutor):
+            plant = self.family.nominal.plant
+            self._make = functools.lru_cache(_KEPT_BYTES // (4 * (plant.A.nbytes + plant.B.nbytes)))(
+                self._make
+            )
+
+    def again(self, judge: Judge) -> None:
+        """Judge another controller, on every point that has been tried."""
+        points, self.judge, self.verdicts = list(self.verdicts), judge, {}
+        self.visit(points)
+
+    def plant(self, point: Point) -> WorstPlant:
+        """Return all that is known of a point that has been visited."""
+        x = np.array(point)
+        return WorstPlant(x, self.family._parameters(x), self._make(point), self.badness(point))
 
     def visit(self, places: Iterable[Array | Point]) -> list[Point]:
         """Judge those of the places that are new, all at once, and return all as points."""
         points = [tuple(np.clip(place, 0.0, 1.0).tolist()) for place in places]
         new = [point for point in dict.fromkeys(points) if point not in self.verdicts]
-        task = functools.partial(_judge_point, self.family, self.judge)
+        task = functools.partial(_judge_point, self._make, self.judge)
         self.verdicts.update(zip(new, spread(task, new, self._executor), strict=True))
         return points
 
@@ -95,8 +115,14 @@ def worst_plants(
     rng, dimension = np.random.default_rng(seed), survey.family._dimension
     anchors = survey.visit([np.full(dimension, 0.5), *known])
     summits = _summits(survey, rng, anchors, count, rtol) if dimension else anchors[:1]
-    family, points = survey.family, map(np.array, summits)
-    return [WorstPlant(x, family._parameters(x), family._at(x), survey.badness(tuple(x))) for x in points]
+    return [survey.plant(point) for point in summits]
+
+
+def worst_visited(survey: Survey, count: int = 4) -> list[WorstPlant]:
+    """Return up to `count` points that lie apart, the worst first, of those that the survey has visited."""
+    wide = np.full(survey.family._dimension, 1 / _SCAN)
+    starts = [_Start(point, wide) for point in sorted(survey.verdicts, key=survey.badness, reverse=True)]
+    return [survey.plant(start.point) for start in _distinct(_by_mode(survey, starts, count), count)]
 
 
 def _summits(
@@ -300,5 +326,9 @@ def _axis_step(
     return vertex, -curvature * vertex**2 - falls.min() / 100, stride / 3
 
 
-def _judge_point(family: Family, judge: Judge, point: Point) -> Verdict:
-    return judge(family._at(np.array(point)))
+def _problem_at(family: Family, point: Point) -> Problem:
+    return family._at(np.array(point))
+
+
+def _judge_point(make: Callable[[Point], Problem], judge: Judge, point: Point) -> Verdict:
+    return judge(make(point))

@@ -59,7 +59,8 @@ def design(
         progress: Whether to show a progress bar; by default, on long work in a terminal or a notebook. A
             function is taken as `callback`.
         callback: Called with a `Design` after each accepted step. It stops the descent by returning true.
-        rtol: How near to a local minimum the rate must come, relatively.
+        rtol: How near to a local minimum the rate must come, relatively. A `Family` is solved to 100 times
+            this, up to 1e-3.
         max_iterations: The most steps at θ from each start.
         starts: The number of starts. The further ones come from other weights and angles, and are reproducible.
         optimize_angles: Whether to turn the homodyne detectors too. The result's `problem` then has the new plant.

@@ -1,12 +1,13 @@
 """One controller for a family: design on a few of its plants, search it for worse ones, add them, and repeat."""
 
 import logging
+import math
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from .._cost.badness import Badness, Outcome, RateJudge
-from .._cost.worst_plants import Survey, WorstPlant, worst_plants
+from .._cost.worst_plants import Survey, WorstPlant, worst_plants, worst_visited
 from .._errors import InadmissibleError, UnstableError
 from .._models.controller import Controller
 from .._models.family import Family, checked_problems, describe
@@ -14,7 +15,8 @@ from .._models.problem import Problem
 from .descent import trial_tolerance
 from .driver import STOPS, Driver, objective_for
 from .objective import Objective, Variables
-from .result import Status
+from .options import Options
+from .result import DesignInterrupted, Status
 from .search import certified
 from .stage import Progress
 from .starts import Start, StartSet
@@ -28,10 +30,10 @@ Starts = Callable[[Objective, Start | None], Iterable[StartSet]]
 _MAX_ROUNDS = 60
 # A round is solved to this share of the excess of the plants that were last added, and no more roughly than this.
 _SHARE, _ROUGHEST = 0.03, 1e-3
-# A plant is worse if it exceeds the others by this many times rtol.
-_WORSE = 10.0
-# Before a design is accepted, so many more plants are drawn.
-_LAST_DRAWS = 100
+# A family is solved to this multiple of rtol, since each further digit takes more plants and more searches.
+_LOOSER = 100.0
+# So many corners and inner points are drawn at first, and so many more before a design is accepted.
+_FIRST_DRAWS, _LAST_DRAWS = 8, 100
 
 
 def problems_of(plants: Plants) -> tuple[Problem, ...]:
@@ -51,39 +53,73 @@ def optimise_over(plants: Plants, theta: float, driver: Driver, starts: Starts) 
 
 
 def _exchange(family: Family, objective: Objective, driver: Driver, starts: Starts) -> Progress:
-    options, generator = driver.options, np.random.default_rng(0)
-    points, start, rtol = [np.full(family._dimension, 0.5)], None, max(options.rtol, _ROUGHEST)
+    """The minimum on some plants bounds that on the family from below, and the worst plant bounds it from above."""
+    final = max(driver.options.rtol, min(_LOOSER * driver.options.rtol, _ROUGHEST))
+    adversary, start, rtol = _Adversary(family, driver.options), None, max(final, _ROUGHEST)
     for _ in range(_MAX_ROUNDS):
         progress = driver.best(objective, starts(objective, start), rtol)
         if progress.status is Status.INFEASIBLE or progress.status in STOPS:
             return progress
         variables, cost = progress.point.variables, progress.point.value
-        judge = RateJudge(Controller(*variables.gains), objective.theta, min(rtol, 1e-4), options.threads)
-        survey, bound = (
-            Survey(family, judge, options.executor),
-            Badness(Outcome.FINITE, cost * (1 + _WORSE * rtol)),
-        )
-        found = worst_plants(survey, generator, points, rtol=rtol)
-        if rtol == options.rtol and found[0].badness <= bound:
-            survey.visit(generator.random((_LAST_DRAWS, family._dimension)))
-            found = worst_plants(survey, generator, points, rtol=rtol)
-        worse = [plant for plant in found if plant.badness > (Outcome.FINITE, cost * (1 + rtol))]
-        excess = found[0].badness.cost / cost - 1 if cost else 0.0
+        try:
+            worse = adversary.worse(progress, rtol, last=rtol == final)
+        except KeyboardInterrupt:
+            raise DesignInterrupted(driver.design(progress._replace(status=Status.INTERRUPTED))) from None
+        excess = 0.0 if not worse else worse[0].badness.cost / cost - 1 if cost else math.inf
         _log.debug(
-            "On %d plants the cost is %.8g, and the worst found exceeds it by %.1e.",
-            len(points),
+            "On %d plants the cost is %.8g, and %.1e more on the worst.",
+            len(objective.problems),
             cost,
             excess,
         )
         objective = _with_plants(objective, worse)
-        points += [plant.point for plant in worse]
-        if rtol == options.rtol and found[0].badness <= bound:
+        if rtol == final and excess <= final:
             return _judged_on(objective, progress, rtol) if worse else progress
         start = Start("the design for fewer plants", variables)
-        rtol = max(options.rtol, min(_SHARE * excess, _ROUGHEST if excess > _WORSE * rtol else _SHARE * rtol))
-    return _judged_on(
-        objective, progress._replace(status=Status.MAX_ITERATIONS, residual=min(excess, 1.0) ** 0.5), rtol
-    )
+        rtol = max(final, min(_SHARE * excess, _ROUGHEST))
+    unfinished = progress._replace(status=Status.MAX_ITERATIONS, residual=min(excess, 1.0) ** 0.5)
+    return _judged_on(objective, unfinished, rtol)
+
+
+class _Adversary:
+    """Finds the plants on which each design in turn does worse than on its own."""
+
+    def __init__(self, family: Family, options: Options) -> None:
+        self._family, self._options, self._generator = family, options, np.random.default_rng(0)
+        self._chosen = [np.full(family._dimension, 0.5)]
+        self._survey: Survey | None = None
+        self._searched = False
+
+    def worse(self, progress: Progress, rtol: float, last: bool) -> list[WorstPlant]:
+        """Return such plants, the worst first. New ones are sought only if none that was tried before will do."""
+        controller, cost = Controller(*progress.point.variables.gains), progress.point.value
+        survey = self._survey_of(
+            RateJudge(controller, progress.objective.theta, rtol / 100, self._options.threads)
+        )
+        found, bound = worst_visited(survey), Badness(Outcome.FINITE, cost * (1 + rtol))
+        if found[0].badness <= bound and (last or not self._searched):
+            if last:
+                survey.visit(self._generator.random((_LAST_DRAWS, self._family._dimension)))
+            found, self._searched = worst_plants(survey, self._generator, self._chosen, rtol=rtol / 10), True
+        worse = [
+            plant
+            for plant in found
+            if plant.badness > (Outcome.FINITE, cost * (1 + rtol / 100))
+            and not any(np.array_equal(plant.point, point) for point in self._chosen)
+        ]
+        self._chosen += [plant.point for plant in worse]
+        return worse
+
+    def _survey_of(self, judge: RateJudge) -> Survey:
+        if self._survey is not None:
+            self._survey.again(judge)
+            return self._survey
+        self._survey, dimension = Survey(self._family, judge, self._options.executor), self._family._dimension
+        self._survey.remember()
+        self._survey.visit(np.full(dimension, share) for share in (0.5, 0.0, 1.0))
+        self._survey.visit(self._generator.integers(2, size=(_FIRST_DRAWS, dimension)))
+        self._survey.visit(self._generator.random((_FIRST_DRAWS, dimension)))
+        return self._survey
 
 
 def _with_plants(objective: Objective, plants: list[WorstPlant]) -> Objective:

@@ -1,0 +1,182 @@
+"""The user's own controller as a function of one flat vector of parameters."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from .._errors import ModelError
+from .._models.controller import Controller, as_controller
+from .._models.family import Parameters, describe
+from .classical import Gains
+from .objective import Variables
+
+# The relative step of a central difference, about the cube root of the round-off.
+_STEP = 6e-6
+# A parameter that has shrunk below this share of its start may be passing through zero, so its step shrinks no more.
+_SMALLEST = 1e-3
+
+
+class _RefusedError(ModelError):
+    """The library itself has refused what `build` gave it, such as a negative width."""
+
+
+class Structure:
+    """`build`, with its start and its bounds checked and flattened."""
+
+    def __init__(self, build: Callable[..., Any], start: Mapping[str, Any], bounds: Mapping[str, Any] | None):
+        if not callable(build):
+            raise ModelError(
+                f"build must be a function that returns a Controller, but is a {type(build).__name__}."
+            )
+        values = {
+            name: _checks.real_array(f"start[{name!r}]", value) for name, value in _items("start", start)
+        }
+        if not sum(value.size for value in values.values()):
+            raise ModelError("start needs at least one parameter, as in dict(gain=1.0).")
+        pairs = dict(_items("bounds", {} if bounds is None else bounds))
+        if unknown := [name for name in pairs if name not in values]:
+            raise ModelError(f"bounds names {unknown[0]}, which is not among start's: {', '.join(values)}.")
+        ranges = [
+            _checked_range(name, pairs.get(name, (None, None)), value) for name, value in values.items()
+        ]
+        self._build, self._shapes = build, {name: value.shape for name, value in values.items()}
+        self.low, self.high = (np.concatenate(ends, axis=None) for ends in zip(*ranges, strict=True))
+        self.start = np.concatenate(list(values.values()), axis=None)
+        self.first = self._controller(self.start)
+        self.free = np.flatnonzero(self.low < self.high)
+        span = self.high - self.low
+        self._typical = np.where(self.start != 0, np.abs(self.start), np.where(span < np.inf, span, 1.0))
+
+    def named(self, x: Array) -> Parameters:
+        """Return the arguments of `build`."""
+        parts = np.split(x, np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes.values()])[:-1])
+        return {
+            name: part.reshape(shape).copy() if shape else part.item()
+            for (name, shape), part in zip(self._shapes.items(), parts, strict=True)
+        }
+
+    def sizes(self, x: Array) -> Array:
+        """Return what counts as a large change of each free parameter."""
+        return np.maximum(np.abs(x), self._typical)[self.free]
+
+    def variables(self, x: Array) -> Variables | None:
+        """Return the controller at x, or None if that is outside the domain of the library's own classes."""
+        try:
+            built = self._controller(x)
+        except _RefusedError:
+            return None
+        if _sizes(built) != _sizes(self.first):
+            raise ModelError(
+                f"build must keep its order and ports, but gives {_sizes(self.first)} at the start and "
+                f"{_sizes(built)} at {describe(self.named(x))}."
+            )
+        return Variables(Gains(built.a, built.b, built.c), parameters=x)
+
+    def nudged(self) -> Iterator[Variables]:
+        """Yield the start with its zeros moved. A zero gain hides the other parameters, and is often a saddle."""
+        zeros, generator = self.start == 0, np.random.default_rng(0)
+        for size in (1.0, 0.03, 1e-3) if zeros[self.free].any() else ():
+            for _ in range(2):
+                move = size * zeros * self._typical * generator.uniform(-1, 1, len(zeros))
+                yield from self._guesses([self.start + move, self.start - move])
+
+    def mirrored(self) -> Iterator[Variables]:
+        """Yield the start with each argument negated in turn, since the sign of a feedback is easily mistaken."""
+        owners = np.repeat(range(len(self._shapes)), [math.prod(shape) for shape in self._shapes.values()])
+        yield from self._guesses(np.where(owners == i, -self.start, self.start) for i in np.unique(owners))
+
+    def _guesses(self, places: Iterable[Array]) -> Iterator[Variables]:
+        """The user did not ask for these places, so it is no error if `build` cannot take them."""
+        for place in places:
+            x, found = np.clip(place, self.low, self.high), None
+            with contextlib.suppress(ModelError), np.errstate(all="ignore"):
+                found = self.variables(x)
+            if found and np.any(x != self.start):
+                yield found
+
+    def jacobian(self, at: Variables) -> Array:
+        """Return the derivatives of [[a, b], [c, 0]], flattened by columns, in each free parameter."""
+        x, here = at.parameters, _flat(at.gains)
+        assert x is not None
+        floors = np.where(self.start != 0, _SMALLEST, 1.0) * self._typical
+        steps = np.minimum(_STEP * np.maximum(np.abs(x), floors), (self.high - self.low) / 4)
+        return np.column_stack([self._derivative(x, here, i, steps[i]) for i in self.free])
+
+    def _derivative(self, x: Array, here: Array, i: int, step: float) -> Array:
+        """Return the slope of a parabola through x and two neighbours, which lie on one side at a bound."""
+        for offsets in ((-step, step), (step, 2 * step), (-step, -2 * step)):
+            places = np.tile(x, (2, 1))
+            places[:, i] += offsets
+            if places[:, i].min() < self.low[i] or places[:, i].max() > self.high[i]:
+                continue
+            first, second = map(self.variables, places)
+            if first and second:
+                g, h = places[:, i] - x[i]
+                return ((_flat(first.gains) - here) * (h / g) - (_flat(second.gains) - here) * (g / h)) / (
+                    h - g
+                )
+        raise ModelError(
+            f"build is refused on both sides of {describe(self.named(x))}, so it has no derivative there. "
+            "Every entry of start must be a real number that can vary; fix the others with functools.partial."
+        )
+
+    def _controller(self, x: Array) -> Controller:
+        try:
+            built = self._build(**self.named(x))
+        except MemoryError:
+            raise
+        except Exception as error:
+            kind = _RefusedError if isinstance(error, ModelError) and x is not self.start else ModelError
+            raise kind(
+                f"build raised {type(error).__name__} at {describe(self.named(x))}: {error}"
+            ) from error
+        return as_controller("The result of build", built)
+
+
+def _flat(gains: Gains) -> Array:
+    k = len(gains.a)
+    whole = np.zeros((k + len(gains.c), k + gains.b.shape[1]))
+    whole[:k, :k], whole[:k, k:], whole[k:, :k] = gains
+    return whole.ravel(order="F")
+
+
+def _sizes(controller: Controller) -> str:
+    return f"order {controller.order} with {controller.b.shape[1]} measurements and {len(controller.c)} actuators"
+
+
+def _items(name: str, value: Any) -> list[tuple[str, Any]]:
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+        raise ModelError(f"{name} must be a dict whose keys are the names of build's arguments.")
+    return list(value.items())
+
+
+def _checked_range(name: str, pair: Any, start: Array) -> tuple[Array, Array]:
+    try:
+        first, second = pair
+        low, high = (
+            np.broadcast_to(
+                np.asarray(absent if end is None else end).astype(float, casting="same_kind"), start.shape
+            )
+            for end, absent in ((first, -np.inf), (second, np.inf))
+        )
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"bounds[{name!r}] must be a pair (low, high), each None, a real number or an array of the start's "
+            f"shape {start.shape}."
+        ) from None
+    if not np.all(low <= high):
+        raise ModelError(
+            f"The range of {name} in bounds is empty: {describe({'low': first, 'high': second})}."
+        )
+    if np.any(outside := (start < low) | (start > high)):
+        index = tuple(np.argwhere(outside)[0].tolist())
+        raise ModelError(
+            f"start has {name}{list(index) or ''}={start[index]:.10g}, outside its bounds {low[index]:.10g} to "
+            f"{high[index]:.10g}."
+        )
+    return low, high

@@ -1,0 +1,104 @@
+"""The best controller of the user's own structure."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._models.controller import Controller
+from .._models.family import Family
+from .._models.problem import Problem
+from .classical import Gains
+from .driver import Callback, Driver, observers
+from .objective import Objective, Variables
+from .options import checked_options
+from .result import Design
+from .robust import optimise_over, problems_of
+from .starts import Start, StartSet
+from .structure import Structure
+from .structured import Structured
+
+_ADVICE = "try another start, wider bounds or a richer structure"
+
+
+def tune(
+    problem: Problem | Family | Sequence[Problem],
+    theta: float,
+    build: Callable[..., Controller],
+    start: Mapping[str, ArrayLike],
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    *,
+    progress: bool | Callback | None = None,
+    callback: Callback | None = None,
+    rtol: float = 1e-7,
+    max_iterations: int = 1000,
+    threads: int | None = None,
+    executor: Executor | None = None,
+) -> Design:
+    """Minimise the growth rate Υ of the controller build(**parameters), for low ≤ parameter ≤ high.
+
+    The minimum is a local one, and the result's `parameters` give it. A start that is unstable or inadmissible is
+    first moved until it is neither. If that fails, or if one of them beats its end, the descent is repeated from
+    the start with one argument negated, or with its zeros moved. θ = 0 and several plants mean what they do for `design`.
+
+    Args:
+        problem: The plant and its weights; or a `Family` of problems; or a list of them, the nominal one first.
+        theta: The risk sensitivity θ ≥ 0.
+        build: Returns a `Controller` of a fixed order, whose matrices are smooth in the parameters, as `bandpass`
+            does. It is never called outside the bounds. A step on which it raises a `ModelError`, as `bandpass`
+            does for a negative width, is shortened.
+        start: A number or an array for each parameter. Its size is taken as typical, and for a zero, that of its
+            range, or else one.
+        bounds: A pair (low, high) for any of the parameters, each a number, an array or None. Equal bounds hold
+            an entry fixed.
+        progress: Whether to show a progress bar; by default, on long work in a terminal or a notebook.
+        callback: Called with a `Design` after each accepted step. It stops the descent by returning true.
+        rtol: How near to a local minimum the rate must come, relatively. A `Family` is solved to 100 times
+            this, up to 1e-3.
+        max_iterations: The most steps at θ.
+        threads: The most threads to use.
+        executor: A `concurrent.futures` executor, as for `design`. `build` is not sent to it.
+
+    Raises:
+        ModelError: If `build` raises, or changes its order or ports; or if `start` is outside the bounds.
+        UnstableError: If no parameters were found that stabilise every plant.
+        InadmissibleError: If none were found that admit θ. `threshold` is the largest θ reached.
+        DesignInterrupted: On Ctrl-C, with the best design so far.
+
+    Example:
+        >>> problem = qef.examples.cooled_oscillator()
+        >>> start = dict(frequency=1.0, width=1.0, gain=-0.5, phase=1.0)
+        >>> result = qef.tune(problem, 0.1, qef.bandpass, start, bounds=dict(width=(0.1, 1.0)))
+        >>> result.converged, round(result.parameters["width"], 6)
+        (True, 1.0)
+    """
+    problems, theta = problems_of(problem), _checks.number("theta", theta, 0)
+    structure = Structure(build, start, bounds)
+    first = structure.first
+    problems[0]._check_controller("The result of build", first)
+    options = checked_options(
+        problems,
+        order=first.order,
+        rtol=rtol,
+        max_iterations=max_iterations,
+        threads=threads,
+        executor=executor,
+    )
+    given = Start(
+        "the given parameters", Variables(Gains(first.a, first.b, first.c), parameters=structure.start)
+    )
+
+    def sets(objective: Objective, last: Start | None) -> Iterator[StartSet]:
+        advice = f"{_ADVICE.capitalize()}."
+        yield StartSet([last or given], advice=advice)
+        others = [Start("the given parameters, with their zeros moved", each) for each in structure.nudged()]
+        others += [Start("the given parameters, with one negated", each) for each in structure.mirrored()]
+        yield StartSet([given, *others] if last else others, len(others) + 1, fallback=True, advice=advice)
+
+    with observers(progress, callback, "tune") as watchers:
+        descent = Structured(structure)
+        driver = Driver(options, descent, descent, *watchers, structure.named)
+        end = optimise_over(problem, theta, driver, sets)
+    return driver.conclude(end, theta, _ADVICE)
