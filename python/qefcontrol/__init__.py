@@ -30,6 +30,7 @@ from ._synthesis.classical import Kalman, kalman, leqg, lqg
 from ._synthesis.design import design
 from ._synthesis.result import Design, DesignInterrupted, Status
 from ._synthesis.sweep import Sweep, sweep
+from ._synthesis.tune import tune
 
 __all__ = [
     "AccuracyWarning",
@@ -93,6 +94,7 @@ __all__ = [
     "steady_state",
     "sweep",
     "tail_bound",
+    "tune",
     "two_point",
     "units",
     "worst_case",
