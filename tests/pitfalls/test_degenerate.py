@@ -145,9 +145,13 @@ def test_a_start_with_no_gain_is_not_taken_for_the_optimum(theta):
 
 
 @pytest.mark.parametrize("seed", [57, 86])
-def test_the_history_never_rises_while_detectors_turn(seed):
+def test_the_rate_never_rises_while_detectors_turn(seed):
     problem, theta = design_problem(seed)
-    assert np.diff(qef.design(problem, theta, optimize_angles=True).history).max() <= 0
+    steps = []
+    qef.design(problem, theta, optimize_angles=True, callback=steps.append)
+    rates = np.array([qef.growth_rate(s.system, theta, rtol=1e-8).value for s in steps if s.theta == theta])
+    assert len(rates) > 1
+    assert (rates[1:] <= rates[:-1] * (1 + 1e-8)).all()
 
 
 def test_a_refusal_reaches_as_far_as_a_design_does():

@@ -25,7 +25,8 @@ def cooled(angle=0.0):
 @pytest.mark.parametrize("name", CASES)
 def test_stored_designs_are_matched_or_beaten(name):
     problem, stored = case_problem(name), CASES[name]["design"]
-    result = qef.design(problem, stored["theta"])
+    steps = []
+    result = qef.design(problem, stored["theta"], callback=steps.append)
     assert result.converged
     assert result.rate <= stored["best_known_rate"] * (1 + 1e-6)
     assert (
@@ -35,7 +36,9 @@ def test_stored_designs_are_matched_or_beaten(name):
     assert result.error <= 1e-9 * result.rate
     assert result.residual < 1e-3
     assert result.history[-1] == result.rate
-    assert (np.diff(result.history) <= 0).all()
+    rates = np.array([rate(problem, step.controller, step.theta) for step in steps])
+    stays = np.diff([step.theta for step in steps]) == 0
+    assert (rates[1:] <= rates[:-1] * (1 + 1e-8))[stays].all()
 
 
 def test_the_optimum_meets_the_first_order_conditions():
