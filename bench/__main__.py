@@ -1,9 +1,14 @@
-"""Runs the library beside its peers and prints the ratios. Leave the machine otherwise idle."""
+"""Runs the library beside its peers and prints the ratios. Leave the machine otherwise idle.
+
+Speeds never fail the run. A result that disagrees with a peer's, or a design that is worse, does.
+"""
 
 import argparse
 import os
 import platform
 import sys
+import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,40 +16,125 @@ import scipy
 
 import qefcontrol as qef
 
-from . import accuracy, designs, evaluation
+from . import against_numpy, designs, evaluation, tasks, threads
+from .plants import FAMILIES
+from .session import Budget, Session
+from .worker import Worker
+
+_PARTS = {
+    "design": "time, evaluations and memory of a default design",
+    "hardest": "a robust design for membrane(6), and a design for membrane(100)",
+    "compare": "compare and plot.optimal_rates on membranes",
+    "rate": "a rate and gradient, on given nodes and as a whole call",
+    "jax": "a whole design against JAX",
+    "nodes": "the same nodes against batched NumPy",
+    "call": "the whole call against quad_vec",
+    "threads": "a design on two threads against one",
+    "rate-threads": "a rate and gradient on two threads against one",
+    "blas": "the cost of threaded BLAS beside the library",
+    "profile": "where a design's time goes",
+    "memory": "the peak memory of a large gradient",
+    "quality": "the number of nodes as lines narrow",
+    "accuracy": "the accuracy campaign; it runs only if it is named",
+}
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    speed = ["nodes", "call", "design", "threads", "blas", "memory", "quality", "large"]
-    parser.add_argument(
-        "parts", nargs="*", help=f"any of {', '.join(speed)} (by default all these), or accuracy"
-    )
-    parser.add_argument("--quick", action="store_true", help="small sizes only, as a check that it runs")
-    parser.add_argument(
-        "--plot", type=Path, default=Path("build/scaling.png"), help="where the scaling plot goes"
-    )
-    options = parser.parse_args()
-    if unknown := set(options.parts) - {*speed, "accuracy"}:
-        parser.error(f"there is no part {unknown.pop()!r}")
+def _integers(text: str) -> list[int]:
+    return [int(word) for word in text.split(",") if word]
 
-    quick = options.quick
-    sizes = [2, 8] if quick else [2, 4, 8, 16, 32, 64, 128, 256]
-    parts = {
-        "nodes": lambda: evaluation.same_nodes(sizes, options.plot),
-        "call": lambda: evaluation.whole_call(sizes),
-        "design": lambda: designs.against_jax(sizes, budget=2 if quick else 30),
-        "threads": lambda: evaluation.threads(sizes),
-        "blas": evaluation.beside_blas,
-        "memory": lambda: evaluation.memory(32 if quick else 512),
-        "quality": evaluation.quality,
-        "large": lambda: designs.large(*(([8, 16], [8, 16]) if quick else ([32, 64, 128], [64, 128, 256]))),
-        "accuracy": lambda: accuracy.run(quick),
-    }
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _options(arguments)
+    session = Session(options.families, options.sizes, options.spectators, quick=options.quick)
+    session.budget = options.budget or Budget(2 if options.quick else 60)
+    session.seconds = options.seconds if options.seconds is not None else 0 if options.quick else 1
+    session.other = options.against and Worker(options.against.resolve())
+
     qef.show_config()
     print(f"{platform.machine()}, {os.cpu_count()} cores; NumPy {np.__version__}, SciPy {scipy.__version__}")
-    # Speeds are reported and never fail the run; a wrong number does.
-    return int(False in [parts[name]() for name in options.parts or speed])
+    tasks.warm_up()
+    try:
+        for name in options.parts or [name for name in _PARTS if name != "accuracy"]:
+            began = time.perf_counter()
+            _run(name, session, options.plot)
+            print(f"\nThe part {name} took {time.perf_counter() - began:.0f} s.", flush=True)
+    finally:
+        session.close()
+    for failure in session.failures:
+        print(f"FAILED: {failure}")
+    return int(bool(session.failures))
+
+
+def _run(name: str, session: Session, plot: Path) -> None:
+    # JAX and the campaign's references are imported only if they are needed.
+    if name == "jax":
+        from . import against_jax
+
+        against_jax.whole_design(session)
+    elif name == "accuracy":
+        from . import accuracy
+
+        session.require(accuracy.run(session.quick), "The accuracy campaign.")
+    elif name == "nodes":
+        against_numpy.same_nodes(session, plot)
+    elif name == "quality":
+        evaluation.quality()
+    else:
+        {
+            "design": designs.default_designs,
+            "hardest": designs.hardest,
+            "compare": designs.comparisons,
+            "rate": evaluation.rates,
+            "call": against_numpy.whole_call,
+            "threads": threads.designs,
+            "rate-threads": threads.rates,
+            "blas": threads.beside_blas,
+            "profile": designs.profile,
+            "memory": evaluation.memory,
+        }[name](session)
+
+
+def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="python -m bench",
+        description=__doc__,
+        epilog="parts:\n" + "\n".join(f"  {name:14}{text}" for name, text in _PARTS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("parts", nargs="*", help="by default all but accuracy")
+    add("--quick", action="store_true", help="small plants only, as a check that all runs and agrees")
+    add(
+        "--against",
+        type=Path,
+        metavar="DIR",
+        help="another copy for design, hardest, compare and rate, as from pip install --no-deps --target DIR",
+    )
+    add(
+        "--families",
+        type=lambda text: text.replace("-", " ").split(","),
+        default=list(FAMILIES),
+        help="some of dense,few-ports,chain,membrane",
+    )
+    add("--sizes", type=_integers, help="even n for all but the membrane, such as 2,4,8")
+    add("--spectators", type=_integers, help="the membranes, such as 0,4,12; n = 7 + 2·spectators")
+    add(
+        "--budget",
+        type=Budget.parse,
+        help="when to stop a peer's run and report a lower bound: 60 for seconds (the default), 20x for a multiple "
+        "of the library's time but at least 2 s, or 20x,60 for whichever is sooner",
+    )
+    add("--seconds", type=float, help="for how long the sides of a row take turns; by default 1")
+    add("--plot", type=Path, default=Path("build/scaling.png"), help="where the plot of nodes goes")
+    options = parser.parse_args(arguments)
+    for kind, given, known in (("part", options.parts, _PARTS), ("family", options.families, FAMILIES)):
+        if unknown := set(given) - set(known):
+            parser.error(f"there is no {kind} {unknown.pop()!r}")
+    if any(n < 2 or n % 2 for n in options.sizes or ()) or any(k < 0 for k in options.spectators or ()):
+        parser.error("--sizes must be even and positive, and --spectators not negative")
+    if options.against and not (options.against / "qefcontrol" / "__init__.py").is_file():
+        parser.error(f"--against: there is no package qefcontrol in {options.against}")
+    return options
 
 
 if __name__ == "__main__":

@@ -1,139 +1,191 @@
-"""The speed of whole designs. θ is 0.8 of the LQG loop's threshold."""
+"""Whole designs and what is built on them, alone or beside another copy of the library."""
 
 import cProfile
-import itertools
 import math
 import pstats
-import time
+import statistics
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 import numpy as np
 
 import qefcontrol as qef
 
-from .measure import in_new_process, loop, phase_rule, race, table, verdict
-from .plants import FAMILIES
+from . import experiments, tasks
+from .cases import Case
+from .plants import membrane_size
+from .session import Session
+from .tables import Ratio, duration, summarise, table
+from .timing import Timing
 
-_RTOL, _SHARE = 1e-6, 0.8
-# The functions in which each part of the work is done.
-_PARTS = {
-    "kernel": ["sum"],
-    "factorisations": ["_factorisations", "energy", "gradient"],
-    "Riccati": ["riccati_estimate", "accurate_product"],
-    "Gramians": ["modal_gramian", "lyapunov", "from_modal", "ridge_inverse"],
-    "nodes": ["phase", "rule", "nodes"],
-    "admissibility": ["gains", "climb", "critical_theta"],
+# The default of `design`, and so how far two designs for one problem may differ.
+_RTOL = 1e-7
+# From this size a design has a new process, whose peak memory is reported.
+_LARGE = 64
+# The native calls in which each part of the work is done.
+_SHARES = {
+    "trials": ("try_on_all",),
+    "steps": ("take_step",),
+    "native Riccati": ("riccati_estimate", "riccati_by_schur", "accurate_product"),
+    "other factorisations": ("factorise",),
+    "final integration": ("sum", "spike_poles"),
 }
 
 
-def against_jax(sizes: Sequence[int], budget: float) -> None:
-    """The peer gets the better of two starts, the least grid that is accurate, and is told when to stop."""
-    from . import jax_peer
+def default_designs(session: Session) -> None:
+    ratios: dict[str, list[Ratio]] = {}
+    done: dict[Case, Timing] = {}
 
     def rows() -> Iterator[Sequence[object]]:
-        for family, n in ((family, n) for family in FAMILIES for n in sizes if n <= 32):
-            problem, theta = FAMILIES[family](n), _SHARE * loop(family, n)[1]
-            best = qef.design(problem, theta, rtol=1e-9)
-            [(ours, result)] = race(partial(qef.design, problem, theta, rtol=_RTOL))
-            excess = max(0.0, result.rate / best.rate - 1)
-            runs = []
-            for name, start_theta in (("LQG", 0.0), ("classical", theta)):
-                try:
-                    start = qef.leqg(problem, start_theta)
-                except qef.InadmissibleError:
-                    continue
-                loops = problem.close(start), best.system
-                rule, terms = _least_grid(loops, theta)
-                peer = jax_peer.Peer(problem, theta, *rule, terms)
-                optimum = float(
-                    peer.rate(jax_peer.pack((best.controller.a, best.controller.b, best.controller.c)))
-                )
-                attempt = partial(
-                    peer.design,
-                    partial(jax_peer.riccati_start, problem, start_theta),
-                    optimum,
-                    max(_RTOL, excess),
-                    budget,
-                )
-                run = attempt()
-                run = min([run, *(attempt() for _ in range(min(10, int(1 / run.seconds))))])
-                runs.append((run.excess > max(_RTOL, excess), run, name, len(rule[0])))
-            unfinished, run, name, nodes = min(runs)
-            ratio = verdict(run.seconds / ours, 50, "over " if unfinished else "")
-            yield (
-                family,
-                n,
-                1e3 * ours,
-                result.evaluations,
-                excess,
-                1e3 * run.seconds,
-                run.evaluations,
-                name,
-                nodes,
-                ratio,
-            )
+        for case in session.cases([2, 4, 8, 16, 32, 64], [0, 4, 12, 30]):
+            if case.n >= _LARGE:
+                session.ours.close()
+            ours, theirs = session.both("design", *case.for_design, {})
+            if ours is None:
+                continue
+            done[case], found = ours, ours.result
+            session.require(found.converged, f"The design for {case.label} did not converge.")
+            memory = session.ours.peak_memory() if case.n >= _LARGE else "-"
+            row = case, case.n, duration(ours), found.evaluations, f"{found.rate:.9g}", memory
+            if theirs is None:
+                yield row
+                continue
+            ratios.setdefault(_group(case), []).append(ratio := Ratio.of(theirs, ours))
+            if theirs.stopped:
+                yield *row, duration(theirs), "-", "-", ratio
+            else:
+                excess = _no_higher(session, case, found.rate, theirs.result.rate)
+                yield *row, duration(theirs), theirs.result.evaluations, excess, ratio
 
-    header = "plant", "n", "ms", "evaluations", "excess", "JAX", "evaluations", "start", "nodes", "ratio"
-    table("A whole design to 1e-6", header, rows())
-
-
-def _least_grid(loops: Sequence[qef.System], theta: float) -> tuple[tuple[np.ndarray, np.ndarray], int]:
-    """Return the smallest rule, and the fewest terms of the series, that are accurate at the start and the optimum."""
-    rates = [qef.growth_rate(system, theta).value for system in loops]
-    centre = np.median(np.abs(np.linalg.eigvals(loops[0].A)))
-    for count in (int(8 * 1.15**k) for k in itertools.count()):
-        angles = (np.arange(count) + 0.5) * np.pi / (2 * count)
-        tangent = centre * np.tan(angles), centre * np.pi / (2 * count) / np.cos(angles) ** 2
-        for rule in (phase_rule(loops[0], count), tangent):
-            found = [qef.growth_rate(system, theta, rule=rule).value for system in loops]
-            if np.allclose(found, rates, rtol=_RTOL, atol=0):
-                radius = theta * max(
-                    np.linalg.norm(qef.spectra(s, rule[0]).Psi, 2, axis=(1, 2)).max() for s in loops
-                )
-                left = (radius ** (2 * k + 2) / math.factorial(2 * k + 2) for k in itertools.count(1))
-                return rule, next(k for k, term in enumerate(left, 1) if term < _RTOL * math.exp(-radius))
-    raise AssertionError("The counts have no end.")
-
-
-def large(chain_sizes: Sequence[int], few_port_sizes: Sequence[int]) -> None:
-    """Time, memory and where the time goes."""
-    exponents = []
-
-    def rows() -> Iterator[Sequence[object]]:
-        for family, sizes in (("chain", chain_sizes), ("few ports", few_port_sizes)):
-            seconds, each = [], []
-            for n in sizes:
-                (result, total, parts), peak = in_new_process(
-                    _profiled, FAMILIES[family](n), _SHARE * loop(family, n)[1]
-                )
-                seconds.append(total)
-                each.append(total / result.evaluations)
-                shares = (f"{100 * part / total:.0f}%" for part in (*parts, total - sum(parts)))
-                yield family, n, result.converged, result.evaluations, total, peak, *shares
-            exponents.append(
-                (family, *(float(np.polyfit(np.log(sizes), np.log(y), 1)[0]) for y in (seconds, each)))
-            )
-
-    table(
-        "Large designs to 1e-6",
-        ("plant", "n", "converged", "evaluations", "s", "MB", *_PARTS, "rest"),
-        rows(),
+    header = "plant", "n", "s", "evaluations", "rate", "MB"
+    others = (
+        ("the other copy, s", "its evaluations", "rate over its, less 1", "ratio") if session.other else ()
     )
-    table("Their exponent of growth in n", ("plant", "the whole design", "one evaluation"), exponents)
+    table("A default design", (*header, *others), rows())
+    summarise(ratios)
+    if counts := [timing.result.evaluations for timing in done.values()]:
+        row = len(counts), float(statistics.median(counts)), max(counts)
+        table("Evaluations of a default design", ("designs", "median", "most"), [row])
+    _growth(done)
 
 
-def _profiled(problem: qef.Problem, theta: float) -> tuple[qef.Design, float, list[float]]:
-    profile, began = cProfile.Profile(), time.perf_counter()
-    result = profile.runcall(qef.design, problem, theta, rtol=_RTOL, progress=False)
-    total, parts = time.perf_counter() - began, dict.fromkeys(_PARTS, 0.0)
-    for (path, _, function), (_, _, own, cumulative, _) in pstats.Stats(profile).stats.items():
-        compiled = "qefcontrol._core" in function
-        name = function.rstrip(">").rpartition(".")[2]
-        for part, names in _PARTS.items():
-            if name in names and (compiled or path.endswith(("resolvent.py", "integrand.py"))):
-                parts[part] += own
-        if name == "spike_poles":
-            parts["admissibility"] += cumulative
-            parts["kernel"] -= cumulative - own
-    return result, total, list(parts.values())
+def _group(case: Case) -> str:
+    if case.family == "membrane" and case.n > membrane_size(0):
+        return "membranes with spectators"
+    return "n ≤ 16" if case.n <= 16 else f"{case.family}, n {'≥' if case.n >= _LARGE else '<'} {_LARGE}"
+
+
+def _no_higher(session: Session, case: Case, ours: float, theirs: float) -> float:
+    excess = ours / theirs - 1
+    session.require(excess <= _RTOL, f"The rate for {case.label} is {excess:.1e} above the other copy's.")
+    return excess
+
+
+def _growth(done: dict[Case, Timing]) -> None:
+    """Fit the time for one evaluation, since the number of evaluations varies from plant to plant."""
+    rows = []
+    for family in dict.fromkeys(case.family for case in done):
+        cases = [case for case in done if case.family == family and case.n >= 31]
+        if len(cases) > 1:
+            sizes, each = (
+                [case.n for case in cases],
+                [done[c].seconds / done[c].result.evaluations for c in cases],
+            )
+            rows.append(
+                (family, f"{min(sizes)} to {max(sizes)}", np.polyfit(np.log(sizes), np.log(each), 1)[0])
+            )
+    if rows:
+        table("Growth of a design's time for each evaluation", ("plant", "n", "exponent"), rows)
+
+
+def hardest(session: Session) -> None:
+    """The robust and the largest design, beside the other copy's nominal design for a smaller membrane."""
+    spectators, order, largest, yardstick = (1, 4, 2, 1) if session.quick else (6, 8, 100, 30)
+    drift, theta, done = 1e-3, 1e-4, {}
+
+    def row(name: str, task: str, *arguments: object) -> Iterator[Sequence[object]]:
+        session.ours.close()
+        if timing := session.alone(session.ours, task, *arguments):
+            done[name], found = timing, timing.result
+            session.require(found.converged, f"The design for {name} did not converge.")
+            worst = "-"
+            if task == "robust_design":
+                worst = _worst_draw(qef.Controller(*found.gains), spectators, drift, theta)
+                session.require(worst < math.inf, f"The design for {name} fails on a fresh draw.")
+                worst = f"{worst:.6g}"
+            yield (
+                name,
+                duration(timing),
+                found.evaluations,
+                f"{found.rate:.6g}",
+                worst,
+                session.ours.peak_memory(),
+            )
+
+    def rows() -> Iterator[Sequence[object]]:
+        name = f"membrane({spectators}) within ±{drift:g}, order {order}"
+        yield from row(name, "robust_design", spectators, drift, theta, order)
+        case = Case("membrane", membrane_size(largest))
+        yield from row(str(case), "design", *case.for_design, {})
+
+    header = "plant", "s", "evaluations", "rate", "worst of 200 fresh draws", "MB"
+    table("The robust design and the largest", header, rows())
+    if session.other and done:
+        case = Case("membrane", membrane_size(yardstick))
+        limit = session.budget.limit(max(timing.seconds for timing in done.values()))
+        if theirs := session.alone(session.other, "design", *case.for_design, {}, limit=limit):
+            ratios = [(name, duration(theirs), Ratio.of(theirs, ours)) for name, ours in done.items()]
+            table(
+                f"Against the other copy's design for {case}", ("plant", "the other copy, s", "ratio"), ratios
+            )
+
+
+def _worst_draw(controller: qef.Controller, spectators: int, drift: float, theta: float) -> float:
+    draws = np.random.default_rng(2).uniform(-drift, drift, (200, spectators))
+    loops = (experiments.membrane(spectators, shifts).close(controller) for shifts in draws)
+    try:
+        return max(qef.growth_rate(loop, theta, rtol=1e-7).value for loop in loops)
+    except (qef.UnstableError, qef.InadmissibleError):
+        return math.inf
+
+
+def comparisons(session: Session) -> None:
+    """`compare` and `plot.optimal_rates`, with their defaults."""
+    ratios: dict[str, list[Ratio]] = {}
+
+    def rows() -> Iterator[Sequence[object]]:
+        for case in session.cases([], [12, 30]):
+            arrays, theta = case.for_design
+            for task, arguments in (("compare", (arrays, theta)), ("optimal_rates", (arrays,))):
+                # A second round would find the plant's resonances cached.
+                ours, theirs = session.both(task, *arguments, seconds=0)
+                if ours and not theirs:
+                    yield task, case, duration(ours)
+                elif ours:
+                    if task == "compare" and not theirs.stopped:
+                        (lqg, rate), (their_lqg, their_rate) = ours.result, theirs.result
+                        session.agree(f"LQG's rate for {case.label}", abs(lqg / their_lqg - 1))
+                        _no_higher(session, case, rate, their_rate)
+                    ratios.setdefault(task, []).append(ratio := Ratio.of(theirs, ours))
+                    yield task, case, duration(ours), duration(theirs), ratio
+
+    others = ("the other copy, s", "ratio") if session.other else ()
+    table("Comparing controllers", ("call", "plant", "s", *others), rows())
+    summarise(ratios)
+
+
+def profile(session: Session) -> None:
+    """Where the time goes. The profiler slows Python, so no other table uses these times."""
+
+    def rows() -> Iterator[Sequence[object]]:
+        for case in session.cases([64], [30]):
+            profiler, shares = cProfile.Profile(), dict.fromkeys(_SHARES, 0.0)
+            profiler.runcall(next(tasks.design(*case.for_design, {})))
+            total = pstats.Stats(profiler).total_tt
+            for (_, _, function), (_, _, own, _, _) in pstats.Stats(profiler).stats.items():
+                for share, names in _SHARES.items():
+                    if "qefcontrol._core" in function and function.rstrip(">").rpartition(".")[2] in names:
+                        shares[share] += own / total
+            parts = *shares.values(), 1 - sum(shares.values())
+            yield case, case.n, total, *(f"{part:.0%}" for part in parts)
+
+    table("Where a default design's time goes", ("plant", "n", "s", *_SHARES, "rest"), rows())

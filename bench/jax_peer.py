@@ -1,6 +1,5 @@
 """A whole design as an expert would write it: JAX for the gradient, and SciPy's L-BFGS-B for the descent."""
 
-import contextlib
 import math
 import time
 from collections.abc import Callable
@@ -20,11 +19,11 @@ Gains = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Run(NamedTuple):
-    """The outcome of a descent. `excess` is how far above the optimum it stopped, relatively."""
+    """The outcome of a descent. `outcome` is "arrived", "budget", or "stalled" if it could not go on."""
 
     seconds: float
     evaluations: int
-    excess: float
+    outcome: str
 
 
 def riccati_start(problem: qef.Problem, theta: float) -> Gains:
@@ -48,7 +47,7 @@ def riccati_start(problem: qef.Problem, theta: float) -> Gains:
 
 
 class Peer:
-    """The rate on a fixed grid. cos and sinc are series, since autodiff through `eigh` fails for a singular Ψ."""
+    """Υ/θ on a fixed grid. cos and sinc are series, since autodiff through `eigh` fails for a singular Ψ."""
 
     def __init__(
         self, problem: qef.Problem, theta: float, nodes: np.ndarray, weights: np.ndarray, terms: int
@@ -82,8 +81,12 @@ class Peer:
             values = jax.vmap(integrand, (0, None, None, None))(nodes, *self._loop(x, jnp))
             return values @ weights / (2 * np.pi * theta)
 
-        self.rate = jax.jit(rate)
+        # The only function that is compiled.
         self._value_and_gradient = jax.jit(jax.value_and_grad(rate))
+
+    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self._value_and_gradient(x)
+        return float(value), np.asarray(gradient)
 
     def _loop(self, x, xp):
         plant, n = self.problem.plant, len(self.problem.plant.A)
@@ -92,34 +95,40 @@ class Peer:
         A = xp.vstack([xp.hstack([plant.A, plant.E @ c]), xp.hstack([b @ plant.C, a])])
         return A, xp.vstack([plant.B, b @ plant.D]), xp.hstack([self.problem.S, self.problem.K @ c])
 
-    def design(self, start: Callable[[], Gains], optimum: float, rtol: float, budget: float) -> Run:
-        """Descend until the rate is within `rtol` of the optimum on this grid, which the peer is told for free."""
-        jax.block_until_ready(self._value_and_gradient(pack(start())))
+    def design(self, start: Callable[[], Gains], target: float, budget: float) -> Run:
+        """Descend until the rate on this grid reaches `target`, which the peer is told for free."""
         began, best, count, first = time.perf_counter(), math.inf, 0, None
+        best_x = pack(start())
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal best, count, first
+            nonlocal best, best_x, count, first
+            if time.perf_counter() - began > budget:
+                raise TimeoutError
             count += 1
-            value, gradient = self._value_and_gradient(x)
-            value, gradient = float(value), np.asarray(gradient)
+            value, gradient = self.evaluate(x)
             first = first or value
             if not value < best:
                 return (value, gradient) if math.isfinite(value) else (2 * first, 0 * x)
             # The formula has a value for an unstable loop too, so an improvement must be checked.
             if np.linalg.eigvals(self._loop(x, np)[0]).real.max() >= 0:
                 return 2 * first, 0 * x
-            best = value
-            if best <= optimum * (1 + rtol) or time.perf_counter() - began > budget:
+            best, best_x = value, x.copy()
+            if best <= target:
                 raise StopIteration
             return value, gradient
 
-        x, options = (
-            pack(start()),
-            {"maxcor": 30, "maxiter": 10**6, "maxfun": 10**6, "ftol": 0, "gtol": 0, "maxls": 40},
-        )
-        with contextlib.suppress(StopIteration):
-            scipy.optimize.minimize(objective, x, jac=True, method="L-BFGS-B", options=options)
-        return Run(time.perf_counter() - began, count, best / optimum - 1)
+        options = {"maxcor": 30, "maxiter": 10**6, "maxfun": 10**6, "ftol": 0, "gtol": 0, "maxls": 40}
+        outcome, before = "stalled", None
+        try:
+            # A failed line search ends L-BFGS-B, so it is started again for as long as that gains.
+            while best != before:
+                before = best
+                scipy.optimize.minimize(objective, best_x, jac=True, method="L-BFGS-B", options=options)
+        except StopIteration:
+            outcome = "arrived"
+        except TimeoutError:
+            outcome = "budget"
+        return Run(time.perf_counter() - began, count, outcome)
 
 
 def pack(gains: Gains) -> np.ndarray:

@@ -1,10 +1,12 @@
-"""The three families of benchmark plants. Their parameters are illustrative."""
+"""The four families of benchmark plants. Their parameters are illustrative."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 import qefcontrol as qef
+
+from . import experiments
 
 
 def _network(n: int, fields: int, loops: int) -> qef.Problem:
@@ -42,4 +44,22 @@ def chain(n: int) -> qef.Problem:
     return qef.examples.chain(n // 2)
 
 
-FAMILIES: dict[str, Callable[[int], qef.Problem]] = {"dense": dense, "few ports": few_ports, "chain": chain}
+def membrane(n: int) -> qef.Problem:
+    """A mode of Q = 1e9 among spectators, each with its own bath, in one loop with a cavity and a delay."""
+    return experiments.membrane(membrane_spectators(n))
+
+
+def membrane_size(spectators: int) -> int:
+    return 7 + 2 * spectators
+
+
+def membrane_spectators(n: int) -> int:
+    return (n - membrane_size(0)) // 2
+
+
+FAMILIES: dict[str, Callable[[int], qef.Problem]] = {
+    "dense": dense,
+    "few ports": few_ports,
+    "chain": chain,
+    "membrane": membrane,
+}
