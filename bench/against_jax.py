@@ -1,8 +1,10 @@
 """A whole design against JAX, which gets the better of two starts, the least grid, and is told when to stop."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
@@ -22,6 +24,16 @@ _MOST_NODES = 100_000
 Rule = tuple[np.ndarray, np.ndarray]
 
 
+class Plan(NamedTuple):
+    """A start, and the peer on the least grid for it."""
+
+    name: str
+    start: Callable[[], jax_peer.Gains]
+    grid: str
+    rule: Rule
+    peer: jax_peer.Peer
+
+
 class Attempt(NamedTuple):
     """The peer's first turn from one start, and how to take another."""
 
@@ -37,17 +49,17 @@ def whole_design(session: Session) -> None:
     def rows() -> Iterator[Sequence[object]]:
         for case in session.cases([2, 4, 8, 16, 32], [0, 4, 12]):
             arrays, theta = case.for_design
-            best = qef.design(case.problem, theta, rtol=1e-9, progress=False)
+            best = qef.design(case.problem, theta, rtol=_RTOL / 100, progress=False)
             our_side = partial(turn, tasks.design(arrays, theta, {"rtol": _RTOL}))
             ours = our_side()
             excess = max(0.0, ours.result.rate / best.rate - 1)
-            budget, attempts, peers = session.budget.limit(ours.seconds), [], {}
-            for start in ("classical", "LQG"):
-                if attempt := _attempt(session, case, best, start, max(_RTOL, excess), budget, peers):
-                    attempts.append(attempt)
-                    ours = ours.then(our_side())
-                    # The other start is of interest only while it may still be the faster.
-                    budget = budget if attempt.timing.stopped else min(budget, 1.5 * attempt.timing.seconds)
+            budget, attempts = session.budget.limit(ours.seconds), []
+            for plan in _plans(case.problem, best):
+                target = _checked_optimum(session, case, best, plan) * (1 + max(_RTOL, excess))
+                attempts.append(attempt := _attempt(plan, target, budget))
+                ours = ours.then(our_side())
+                # The other start is of interest only while it may still be the faster.
+                budget = budget if attempt.timing.stopped else min(budget, 1.5 * attempt.timing.seconds)
             attempt = min(attempts, key=_rank)
             ours, theirs = race(
                 our_side, attempt.again, seconds=session.seconds, first=[ours, attempt.timing]
@@ -82,50 +94,58 @@ def _rank(attempt: Attempt) -> tuple[int, float]:
     return ("arrived", "budget", "stalled").index(attempt.timing.result.outcome), attempt.timing.seconds
 
 
-def _attempt(
-    session: Session, case: Case, best: qef.Design, start: str, rtol: float, budget: float, peers: dict
-) -> Attempt | None:
-    """Descend from a start, unless it does not exist or admit θ. `peers` keeps what has been compiled."""
-    problem, theta = case.problem, best.theta
-    start_theta = 0.0 if start == "LQG" else theta
-    try:
-        loop = problem.close(qef.leqg(problem, start_theta))
-        grid, rule, terms = _least_grid(loop, best.system, theta)
-    except qef.InadmissibleError:
-        return None
-    key = rule[0].tobytes(), terms
-    if key not in peers:
-        peers[key] = jax_peer.Peer(problem, theta, *rule, terms)
-    peer, riccati = peers[key], partial(jax_peer.riccati_start, problem, start_theta)
+def _plans(problem: qef.Problem, best: qef.Design) -> list[Plan]:
+    """Return a plan for each start that exists and admits θ. Their peers are compiled side by side."""
+    plans, peers = [], {}
+    for name, start_theta in (("classical", best.theta), ("LQG", 0.0)):
+        with contextlib.suppress(qef.InadmissibleError):
+            loop = problem.close(qef.leqg(problem, start_theta))
+            kind, rule, terms = _least_grid(loop, best.system, best.theta)
+            peer = peers.setdefault(
+                (rule[0].tobytes(), terms), jax_peer.Peer(problem, best.theta, *rule, terms)
+            )
+            start = partial(jax_peer.riccati_start, problem, start_theta)
+            plans.append(Plan(name, start, f"{len(rule[0])} {kind}", rule, peer))
+    x = jax_peer.pack(plans[0].start())
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lambda peer: peer.evaluate(x), peers.values()))
+    return plans
 
-    # The peer's objective is Υ/θ. Its grid and its series may each be off by the tolerance.
-    gains, what = riccati(), f"On {case.label}, JAX's"
-    x, exact = jax_peer.pack(gains), qef.gradient(problem, qef.Controller(*gains), theta, rule=rule)
-    value, gradient = peer.evaluate(x)
-    optimum, _ = peer.evaluate(jax_peer.pack((best.controller.a, best.controller.b, best.controller.c)))
-    session.agree(
-        f"{what} rate at its start", abs(theta * value / qef.growth_rate(loop, theta).value - 1), 3 * _RTOL
-    )
+
+def _checked_optimum(session: Session, case: Case, best: qef.Design, plan: Plan) -> float:
+    """Return the peer's objective, Υ/θ, at the optimum. The run fails if the peer disagrees there or at its start."""
+    theta, gains, what = best.theta, plan.start(), f"On {case.label}, JAX's"
+    x, start = jax_peer.pack(gains), qef.Controller(*gains)
+    value, gradient = plan.peer.evaluate(x)
+    optimum, _ = plan.peer.evaluate(jax_peer.pack((best.controller.a, best.controller.b, best.controller.c)))
+    # The grid and the series may each be off by the tolerance.
+    rate = qef.growth_rate(case.problem.close(start), theta).value
+    session.agree(f"{what} rate at its start", abs(theta * value / rate - 1), 3 * _RTOL)
     session.agree(f"{what} rate at the optimum", abs(theta * optimum / best.rate - 1), 3 * _RTOL)
-    # The gradient can vanish at the start, so it is judged by the change of rate over a step as long as x.
+    # The series is cut for the rate, and its derivative converges more slowly. The gradient may nearly vanish.
+    exact = qef.gradient(case.problem, start, theta, rule=plan.rule)
     slope = jax_peer.pack((exact.a, exact.b, exact.c)) / theta
     scale = max(np.linalg.norm(slope), value / np.linalg.norm(x))
     session.agree(f"{what} gradient", np.linalg.norm(gradient - slope) / scale, 1e3 * _RTOL)
+    return optimum
+
+
+def _attempt(plan: Plan, target: float, budget: float) -> Attempt:
+    """Descend with BLAS on one thread or on all, whichever makes an evaluation faster."""
 
     def evaluation(limit: int | None) -> float:
         with threadpool_limits(limit, "blas"):
-            return side(partial(peer.evaluate, x))().seconds
+            return side(partial(plan.peer.evaluate, jax_peer.pack(plan.start())))().seconds
 
-    blas_threads = min((1, None), key=evaluation)
-
-    def take_turn(budget: float) -> Timing:
+    def take_turn(blas_threads: int | None, budget: float) -> Timing:
         runs = []
         with threadpool_limits(blas_threads, "blas"):
             while sum(run.seconds for run in runs) < TURN:
-                runs.append(peer.design(riccati, optimum * (1 + rtol), budget))
+                runs.append(plan.peer.design(plan.start, target, budget))
         return Timing([run.seconds for run in runs], runs[-1], runs[-1].outcome != "arrived")
 
-    return Attempt(take_turn(budget), partial(take_turn, math.inf), start, f"{len(rule[0])} {grid}")
+    descend = partial(take_turn, min((1, None), key=evaluation))
+    return Attempt(descend(budget), partial(descend, math.inf), plan.name, plan.grid)
 
 
 def _least_grid(start: qef.System, end: qef.System, theta: float) -> tuple[str, Rule, int]:

@@ -95,7 +95,9 @@ def whole_call(session: Session) -> None:
             our_side = partial(turn, tasks.call(loop, theta, 1))
             ours, on_rule = our_side(), turn(tasks.nodes(loop, theta, rule, 1), 0).result
             limit, finished = session.budget.limit(ours.seconds), []
-            for choice in _choices(loop, theta, rule, largest_batch=1):
+            # Round-off can keep the cheaper forms from converging, so the safe ones first set a time to beat.
+            choices = _choices(loop, theta, rule, largest_batch=1)
+            for choice in sorted(choices, key=lambda choice: choice.peer.cancels):
                 with contextlib.suppress(np.linalg.LinAlgError):
                     # A form that is wrong on given nodes would only use up the budget.
                     if disagreement(on_rule, choice.peer.on_rule(theta, *rule, 64)) > AGREEMENT:

@@ -22,6 +22,9 @@ def forms(fields: int, outputs: int) -> list[type["Direct"]]:
 class Direct:
     """F = C (iλ − A)⁻¹ B at each node, and stacked `eigh` of the order of the outputs."""
 
+    # Whether the form gives up digits for its speed.
+    cancels = False
+
     def __init__(self, A: np.ndarray, B: np.ndarray, C: np.ndarray, blocks: bool = False) -> None:
         self.modes = Modes(A, blocks)
         self.poles, self.V, self.W = self.modes.poles, self.modes.V, self.modes.W
@@ -115,6 +118,8 @@ class Direct:
 class Sylvester(Direct):
     """det(I + F M F*) = det(I + M F* F), so a Cholesky factor of F* F, of the fields' order, stands in for F."""
 
+    cancels = True
+
     def integrand(self, theta: float, F: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         adjoint = _adjoint(F)
         L = np.linalg.cholesky(adjoint @ F)
@@ -138,6 +143,8 @@ class Gramian(Direct):
     N = B B* gives Φ and N = i B J B* gives iΨ, at a cost for each node that does not depend on the fields.
     The nodes leave only sums of the derivatives in Φ and iΨ times G, and partial fractions give the gradient.
     """
+
+    cancels = True
 
     def __init__(self, A: np.ndarray, B: np.ndarray, C: np.ndarray, blocks: bool = False) -> None:
         super().__init__(A, B, C, blocks)
