@@ -1,11 +1,14 @@
-"""Checks of the archives and of the installed modules, for .ci/run."""
+"""Checks of the archives and of what is installed, for .ci/run."""
 
+import importlib.metadata
+import importlib.util
 import json
 import re
 import subprocess
 import sys
 import sysconfig
 import tarfile
+import tomllib
 import zipfile
 from pathlib import Path
 
@@ -29,11 +32,47 @@ def expect_files(what, found, wanted):
     expect(f"Files missing from {what}", sorted(wanted - found), [])
 
 
+def project():
+    return tomllib.loads(Path("pyproject.toml").read_text(encoding="utf-8"))["project"]
+
+
+def python():
+    """Print this Python's version and path, if it is a release with the GIL, headers and pip."""
+    expect("Release level", sys.version_info.releaselevel, "final")
+    expect("Free-threaded", bool(sysconfig.get_config_var("Py_GIL_DISABLED")), False)
+    expect("Headers", Path(sysconfig.get_path("include"), "Python.h").exists(), True)
+    expect("ensurepip", bool(importlib.util.find_spec("ensurepip")), True)
+    print("{}.{}.{}".format(*sys.version_info), sys.executable)
+
+
+def extra(name):
+    """Print the requirements of an extra, so that they can be installed without a build."""
+    print(*project()["optional-dependencies"][name], sep="\n")
+
+
+def bounds():
+    """What users install with the library is at the minor version of its lower bound."""
+    extras = project()["optional-dependencies"]
+    for requirement in project()["dependencies"] + extras["plot"] + extras["control"] + extras["hdf5"]:
+        name, bound = requirement.split(">=")
+        expect(name, importlib.metadata.version(name).split(".")[:2], bound.split(".")[:2])
+
+
+def native():
+    """A build from source holds the baseline and the best module for the flags that Linux reports."""
+    flags = set(Path("/proc/cpuinfo").read_text().split())
+    best = "avx512" if {"avx512f", "avx512dq", "avx512vl"} <= flags else "avx2"
+    found = {path.name for path in INSTALLED.glob(f"*{SUFFIX}")}
+    expect_files("the installation", found, {f"_core_{name}{SUFFIX}" for name in ("baseline", best)})
+    config(f"instruction_set={best}")
+
+
 def config(*settings):
     """The installed library, and not the checkout, is imported, and reports each NAME=VALUE."""
     import qefcontrol
 
-    expect("Imported from the environment", Path(qefcontrol.__file__).is_relative_to(sys.prefix), True)
+    checkout = Path(__file__).resolve().parent.parent / "python"
+    expect("Imported from the checkout", Path(qefcontrol.__file__).is_relative_to(checkout), False)
     report = qefcontrol.show_config()
     for name, value in (setting.split("=") for setting in settings):
         expect(name, str(getattr(report, name)), value)
@@ -65,20 +104,25 @@ def sanitized():
             expect(f"{path.name} calls {prefix}", prefix in symbols, True)
 
 
-def archives(sdist, wheel, *built):
-    """The sdist holds the project's files, and the wheel its package and the modules `built`."""
+def archives(sdist, wheel):
+    """The sdist holds the project's files, and the repaired wheel its package, each module and OpenMP."""
     sources = set(output("git", "ls-files", "--cached", "--others", "--exclude-standard").splitlines())
     with tarfile.open(sdist) as archive:
         found = {member.name.partition("/")[2] for member in archive if member.isfile()}
     expect_files("the sdist", found, sources | {"PKG-INFO"})
 
     package = {name.removeprefix("python/") for name in sources if re.fullmatch(r"python/.*\.py", name)}
-    extras = ["py.typed", "_core_baseline.pyi", *(f"_core_{name}{SUFFIX}" for name in built)]
+    extras = ["py.typed", "_core_baseline.pyi", *(f"_core_{name}{SUFFIX}" for name in REGISTERS)]
     with zipfile.ZipFile(wheel) as archive:
         found = {name for name in archive.namelist() if not re.search(r"\.dist-info/|/$", name)}
-    expect_files("the wheel", found, package | {f"qefcontrol/{name}" for name in extras})
+    openmp = {name for name in found if name.startswith("qefcontrol.libs/libgomp")}
+    expect("Copies of OpenMP in the wheel", len(openmp), 1)
+    expect_files("the wheel", found - openmp, package | {f"qefcontrol/{name}" for name in extras})
 
 
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (archives, config, modules, sanitized)}
+    checks = {
+        check.__name__: check
+        for check in (archives, bounds, config, extra, modules, native, python, sanitized)
+    }
     checks[sys.argv[1]](*sys.argv[2:])

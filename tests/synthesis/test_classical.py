@@ -35,6 +35,7 @@ def test_stored_controllers(name):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_lqg_is_h2syn(seed):
+    pytest.importorskip("slycot")
     problem = random_problem(seed, n=6, m=6, r=2, d=2)
     plant, outputs = problem.plant, len(problem.S)
     feedthrough = np.block([[np.zeros((outputs, 6)), problem.K], [plant.D, np.zeros((2, 2))]])
