@@ -53,7 +53,11 @@ plugins:
 nav:
   - Home: index.md
   - Start:
-      - Tutorial: tutorial.md
+      - When the method pays: when-it-pays.md
+  - Worked experiments:
+      - A levitated particle: tutorial.md
+      - A drifting membrane: membrane.md
+      - Two modes to entangle: entanglement.md
   - Guide:
       - Modelling: modelling.md
       - Real noise: noise.md

@@ -10,9 +10,9 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from docs.tools import outputs, pages, pictures
 
 import qefcontrol as qef
-from docs.tools import outputs, pages, pictures
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = {path.relative_to(ROOT).as_posix(): path for path in pages.PAGES}

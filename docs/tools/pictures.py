@@ -53,6 +53,8 @@ def _outline(figure: Figure) -> list[dict[str, Any]]:
             "curves": [_place(ax, line) for line in ax.lines if not str(line.get_label()).startswith("_")],
         }
         for ax in figure.axes
+        # A colour bar can span differences that are below a design's tolerance.
+        if ax.get_label() != "<colorbar>"
     ]
 
 

@@ -1,4 +1,4 @@
-"""What the site needs beyond mkdocs.yml: two hooks of MkDocs, and an extension of Griffe, which reads the docstrings."""
+"""What the site needs beyond mkdocs.yml: hooks of MkDocs, and an extension of Griffe, which reads docstrings."""
 
 import re
 from pathlib import Path
