@@ -1,4 +1,4 @@
-"""The descent of `tune`: sequential quadratic programming in the user's parameters, with Levenberg–Marquardt damping."""
+"""The descent of `tune`: sequential quadratic programming in the user's parameters, with a damped model."""
 
 import logging
 import math

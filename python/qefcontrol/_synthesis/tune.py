@@ -40,8 +40,9 @@ def tune(
     """Minimise the growth rate Υ of the controller build(**parameters), for low ≤ parameter ≤ high.
 
     The minimum is a local one, and the result's `parameters` give it. A start that is unstable or inadmissible is
-    first moved until it is neither. If that fails, or if one of them beats its end, the descent is repeated from
-    the start with one argument negated, or with its zeros moved. θ = 0 and several plants mean what they do for `design`.
+    first moved until it is neither. The start is also tried with each argument negated, and with its zeros moved:
+    the descent is repeated from there if it has failed, or if one of these beats its end.
+    θ = 0 and several plants mean what they do for `design`.
 
     Args:
         problem: The plant and its weights; or a `Family` of problems; or a list of them, the nominal one first.
