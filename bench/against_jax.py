@@ -47,7 +47,9 @@ def whole_design(session: Session) -> None:
     ratios: dict[str, list[Ratio]] = {"all": []}
 
     def rows() -> Iterator[Sequence[object]]:
-        for case in session.cases([2, 4, 8, 16, 32], [0, 4, 12]):
+        cases = session.cases([2, 4, 8, 16, 32], [0, 4, 12])
+        # Compiling takes seconds for each plant, so a quick run has only the first and the last.
+        for case in dict.fromkeys(cases[:1] + cases[-1:]) if session.quick else cases:
             arrays, theta = case.for_design
             best = qef.design(case.problem, theta, rtol=_RTOL / 100, progress=False)
             our_side = partial(turn, tasks.design(arrays, theta, {"rtol": _RTOL}))
