@@ -171,3 +171,15 @@ def test_an_undamped_particle_heats_at_its_back_action():
 def test_refusals(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_spectra_that_refinement_does_not_mend_are_reported(monkeypatch):
+    """Without refinement, a line of Q = 1e12 in a skew basis keeps only a few digits at its centre."""
+    T = np.array([[1.0, 0.3], [0.7, 1.1]])
+    A = T @ [[-1e-12, 1], [-1, -1e-12]] @ np.linalg.inv(T)
+    problem = qef.Problem.regulator(qef.Plant(A, [[0, 0], [1, 0]], [1, 0], [0, 1], [0, 1], ccr=0), 1, 1)
+    refined = qef.loop_spectra(problem, None, [0.5, 1]).state[:, 0, 0].real
+    monkeypatch.setattr("qefcontrol._linalg.shifted._ROUNDS", 0)
+    with pytest.warns(qef.AccuracyWarning, match="at the angular frequency 1 "):
+        rough = qef.loop_spectra(problem, None, [0.5, 1]).state[:, 0, 0].real
+    np.testing.assert_allclose(rough, refined, rtol=1e-2)

@@ -309,3 +309,15 @@ def test_an_exceptional_point_does_not_make_the_drift_margin_vanish():
         return qef.stability_margins(problem, qef.lqg(problem)).drift
 
     assert margin(0.01) == pytest.approx(margin(0.01001), rel=0.2, abs=0)
+
+
+def test_a_crossing_that_needs_more_than_half_a_turn_does_not_shorten_the_delay_margin():
+    """L = 1.2 γ s/(s² + γ s + 1) crosses the unit circle twice, at the phases ± arccos(1/1.2)."""
+    width, angle = 0.1, math.acos(1 / 1.2)
+    plant = qef.Plant([[0, 1], [-1, -width]], [[0, 0], [1, 0]], [0, 1], [0, 1], [0, 1], ccr=0)
+    margins = qef.stability_margins(
+        qef.Problem.regulator(plant, 1, 1), qef.Controller(-1e7, 1e7, -1.2 * width)
+    )
+    detuning = width * math.tan(angle) / 2
+    upper = detuning + math.hypot(1, detuning)
+    assert margins.delay == pytest.approx((math.pi - angle) / upper, rel=1e-6, abs=0)

@@ -85,3 +85,14 @@ def test_a_pure_state_says_that_its_threshold_is_unresolved():
     # The vacuum is an eigenstate of the cost, so the rate is θ/2 for any θ.
     assert qef.growth_rate(system, 0.9 * bound, rtol=1e-6).value == pytest.approx(0.45 * bound, rel=1e-6)
     assert bound > 0.5
+
+
+def test_a_hot_line_sets_the_threshold_although_a_cold_one_has_twice_its_gain():
+    model, cavities = qef.Model(), [(1, 1e-5, 1e-3), (3, 4e-3, 100)]
+    for i, (frequency, rate, occupancy) in enumerate(cavities):
+        a = model.mode(f"a{i}")
+        model.hamiltonian(frequency * a.dag() * a)
+        model.bath(a, rate=rate, occupancy=occupancy)
+    cold, hot = (rate * np.log1p(1 / occupancy) / 4 for _, rate, occupancy in cavities)
+    assert hot < cold
+    assert qef.risk_threshold(model.plant().open_loop()) == pytest.approx(hot, rel=1e-8, abs=0)

@@ -232,3 +232,14 @@ def test_a_pickled_model_keeps_its_noises():
         each.disturb(mode.q, noise)
         plants.append(each.plant())
     assert plants[0] == plants[1]
+
+
+def test_a_noise_adds_coherently_with_itself_and_in_power_with_another():
+    def density(combine):
+        model, b = oscillator()
+        model.homodyne(0 * b.q, noise=combine(model.noise(1.0), model.noise(1.0)))
+        return record_density(model.plant(), 1.0).real.item() - 1
+
+    assert density(lambda x, y: x + 2 * x) == pytest.approx(9, rel=1e-12, abs=0)
+    assert density(lambda x, y: x + 2 * y) == pytest.approx(5, rel=1e-12, abs=0)
+    assert density(lambda x, y: (x + y) - x) == pytest.approx(1, rel=1e-12, abs=0)
