@@ -53,6 +53,7 @@ plugins:
 nav:
   - Home: index.md
   - Start:
+      - Installing: installing.md
       - When the method pays: when-it-pays.md
   - Worked experiments:
       - A levitated particle: tutorial.md

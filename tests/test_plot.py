@@ -1,7 +1,5 @@
-import runpy
 import subprocess
 import sys
-from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -44,10 +42,8 @@ def test_a_pure_state_has_no_threshold_to_mark():
     assert (rates, marks(ax)) == (pytest.approx(thetas / 2, rel=1e-4, abs=0), [])
 
 
-def test_readme_picture_makes_its_case(tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["comparison.py", str(tmp_path / "picture.png")])
-    ax = runpy.run_path(str(Path(__file__).parents[1] / "docs" / "comparison.py"))["ax"]
-    assert (tmp_path / "picture.png").stat().st_size < 150_000
+def test_on_a_cold_oscillator_the_design_is_lowest_and_goes_furthest():
+    ax = qef.plot.optimal_rates(qef.examples.cooled_oscillator(), np.linspace(0, 1.25, 51))
     curves = lines(ax)
     quantum = curves["quantum risk-sensitive"]
     for name in ("LQG", "classical risk-sensitive"):

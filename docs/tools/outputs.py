@@ -9,10 +9,10 @@ RTOL = 0.02
 _NUMBER = re.compile(r"(?<![\w.])([-+]?\d+\.?\d*(?:e[-+]?\d+)?)")
 # These depend on rounding, and so on the instruction set, the threads and the versions of NumPy and SciPy.
 # The slowest pole of a designed loop can belong to a state of the controller that hardly affects the rate.
-_IRREPRODUCIBLE = re.compile(
-    r"± *\S+|^ +(?:error|residual|iterations|evaluations|nodes|plants|plants tried|message|decay rate)  .*",
-    re.MULTILINE,
+_ROWS = (
+    "error|(?:realizability )?residual|iterations|evaluations|nodes|plants|plants tried|message|decay rate"
 )
+_IRREPRODUCIBLE = re.compile(rf"± *\S+|^ +(?:{_ROWS})  .*", re.MULTILINE)
 
 
 def agree(shown: str, printed: str) -> bool:
