@@ -118,6 +118,7 @@ def test_a_table_in_hertz():
         qef.compare(problem, 5e4, hz="yes")
 
 
+@pytest.mark.skipif(np.__version__.startswith("1."), reason="NumPy 2 wrote the pickles")
 def test_a_released_comparison_prints_only_what_it_knows():
     stored = pickle.loads(
         (Path(__file__).parents[1] / "release" / "version1" / "objects.pickle").read_bytes()

@@ -14,6 +14,9 @@ import pytest
 
 import qefcontrol as qef
 
+if np.__version__.startswith("1."):
+    pytest.skip("NumPy 2 wrote the pickles", allow_module_level=True)
+
 with (Path(__file__).parent / "version1" / "objects.pickle").open("rb") as file:
     STORED = pickle.load(file)
 

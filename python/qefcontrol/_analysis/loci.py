@@ -282,7 +282,8 @@ def least_margin(name: str, margins: Array, errors: Array) -> float:
     if not len(margins):
         return np.inf
     least = float(margins.min())
-    if np.isnan(errors[margins.argmin()]):
+    # A locus runs along the real axis beside its end at λ = 0, where the crossing itself is certain.
+    if np.isnan(errors[margins <= least * (1 + TOLERANCE)]).all():
         warn_accuracy(
             f"The {name} margin is only a lower bound: from there on, the loop's damping is within round-off of zero."
         )
