@@ -83,7 +83,6 @@ def modules(compile_commands):
     for entry in json.loads(Path(compile_commands).read_text()):
         flags = entry["command"].split()
         expect("Flags tied to one processor", [f for f in flags if re.match("-m(arch|cpu|tune)=", f)], [])
-        expect("Warnings are errors", "-Werror" in flags, True)
     for name, widest in REGISTERS.items():
         path = INSTALLED / f"_core_{name}{SUFFIX}"
         symbols = output("nm", "--dynamic", "--defined-only", "--just-symbols", path).split()

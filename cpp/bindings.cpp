@@ -3,6 +3,7 @@
 
 #include <algorithm>
 
+#include "base/processor.hpp"
 #include "factor/balance.hpp"
 #include "factor/factorisation.hpp"
 #include "frequency/peaks.hpp"
@@ -10,8 +11,6 @@
 #include "simd/compensated.hpp"
 
 using namespace qef;
-
-void bind_riccati(py::module_& module);
 
 namespace {
 
@@ -35,19 +34,6 @@ std::unique_ptr<Source> make_source(std::vector<Index> starts, CMatrix T, Vector
 Kernel as_kernel(int index) {
   require(index >= 0 && index <= static_cast<int>(Kernel::kBlock), "There is no such kernel.");
   return static_cast<Kernel>(index);
-}
-
-// The compiler's probe also asks whether the operating system saves the wider registers.
-std::vector<std::string> cpu_instruction_sets() {
-  std::vector<std::string> names{"baseline"};
-#ifdef __x86_64__
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return names;
-  names.emplace_back("avx2");
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-      __builtin_cpu_supports("avx512vl"))
-    names.emplace_back("avx512");
-#endif
-  return names;
 }
 
 void bind_factorisation(py::module_& module) {
@@ -207,6 +193,11 @@ PYBIND11_MODULE(QEF_MODULE, module) {
   module.attr("lanes") = kLanes;
   module.attr("single_order") = kSingleOrder;
   module.attr("openmp") = has_openmp();
+#ifdef QEF_OPENMP_MISSING
+  module.attr("openmp_missing") = true;
+#else
+  module.attr("openmp_missing") = false;
+#endif
   module.attr("compiler") = __VERSION__;
   module.attr("eigen") = py::make_tuple(EIGEN_WORLD_VERSION, EIGEN_MAJOR_VERSION, EIGEN_MINOR_VERSION);
   module.def("cpu_instruction_sets", &cpu_instruction_sets);

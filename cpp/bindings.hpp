@@ -26,6 +26,7 @@ inline Execution interruptible(int threads) {
           }};
 }
 
+void bind_riccati(py::module_& module);
 void bind_step(py::module_& module);
 
 }  // namespace qef

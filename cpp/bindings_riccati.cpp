@@ -1,20 +1,14 @@
 // The Riccati equations of the Python module.
-#include <pybind11/eigen.h>
-#include <pybind11/pybind11.h>
-#include <pybind11/stl.h>
-
+#include "bindings.hpp"
 #include "factor/central.hpp"
 
-namespace py = pybind11;
-using namespace qef;
-
+namespace qef {
 namespace {
 
-using Release = py::call_guard<py::gil_scoped_release>;
-
 void require_fit(const Matrix& A, const Matrix& B, const Matrix& C, bool rest) {
-  if (!(A.size() && C.size() && A.cols() == A.rows() && B.rows() == A.rows() && C.cols() == A.rows() && rest))
-    throw std::invalid_argument("The matrices of a Riccati equation do not fit together.");
+  require(
+      A.size() && C.size() && A.cols() == A.rows() && B.rows() == A.rows() && C.cols() == A.rows() && rest,
+      "The matrices of a Riccati equation do not fit together.");
 }
 
 }  // namespace
@@ -55,3 +49,5 @@ void bind_riccati(py::module_& module) {
           },
           Release());
 }
+
+}  // namespace qef

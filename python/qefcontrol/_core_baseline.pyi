@@ -8,6 +8,7 @@ from ._checks import Array, ComplexArray
 lanes: int
 single_order: int
 openmp: bool
+openmp_missing: bool
 compiler: str
 eigen: tuple[int, int, int]
 

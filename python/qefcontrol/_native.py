@@ -5,6 +5,7 @@ import importlib
 import importlib.util
 import math
 import os
+import warnings
 from dataclasses import dataclass, fields
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -46,6 +47,13 @@ if TYPE_CHECKING:
     _USABLE: tuple[str, ...]
 else:
     core, _NAME, _USABLE = _load()
+
+if core.openmp_missing and os.environ.get("OMP_NUM_THREADS") != "1":
+    warnings.warn(
+        "qefcontrol uses one thread, because its build found no OpenMP. Install it (on macOS, `brew install "
+        "libomp`; for Clang on Debian, libomp-dev) and build again, or set OMP_NUM_THREADS=1 to accept one thread.",
+        stacklevel=1,
+    )
 
 __all__ = ["Config", "core", "default_threads", "show_config"]
 
