@@ -107,10 +107,12 @@ def test_record_against_the_loop_equation():
     problem = qef.examples.cooled_oscillator(quality=30)
     plant, controller = problem.plant, qef.lqg(problem)
     ax = qef.plot.record(problem, {"on": controller, "off": None}, hz=True)
-    closed, _, opened = ax.lines[:3]
+    closed, _, opened, signal = ax.lines[:4]
     s = 1j * math.tau * closed.get_xdata()
     noise = (np.abs(control.ss(plant.A, plant.B, plant.C, plant.D)(s)) ** 2).sum(axis=(0, 1))
     loop = controller.to_control()(s) * control.ss(plant.A, plant.E, plant.C, 0)(s)
+    motion = (np.abs(control.ss(plant.A, plant.B, plant.C, 0)(s)) ** 2).sum(axis=(0, 1))
+    assert signal.get_ydata() == pytest.approx(motion, rel=1e-7, abs=0)
     assert opened.get_ydata() == pytest.approx(noise, rel=1e-7, abs=0)
     assert closed.get_ydata() == pytest.approx(noise / abs(1 - loop) ** 2, rel=1e-7, abs=0)
 

@@ -34,6 +34,10 @@ SYSTEMS = {
     "complex defective block": lambda: driven(np.kron(np.eye(3), J - 0.2 * I) + 0.3 * np.eye(6, k=2)),
     "stiff": lambda: driven(np.diag([-1e-4, -1, -1e4]) + np.eye(3, k=1)),
     "beating lines": lambda: driven(np.kron(np.diag([1, 1 + 3e-9]), J) - 1e-9 * np.eye(4)),
+    # The frequencies are no doubles, and their last places are a part in 1e4 of the widths.
+    "beating lines of Q = 1e12": lambda: driven(
+        np.diag([2, 0, 2 + 5e-12], k=1) - np.diag([1, 0, 1], k=-1) - 1e-12 * np.eye(4)
+    ),
     "cancelling modes": lambda: cancelling(1e-4),
     "membrane": lambda: lqg_loop(experiments.membrane(6)),
     "membrane in rad/s": lambda: in_radians_per_second(lqg_loop(experiments.membrane(6))),

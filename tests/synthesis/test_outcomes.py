@@ -173,6 +173,13 @@ def test_the_methods_agree(time):
     assert other.rate == pytest.approx(best.rate, rel=1e-6, abs=0)
 
 
+def test_lbfgs_leaves_a_saddle_by_way_of_the_usual_start():
+    result = qef.design(
+        oscillator(), 0.005, method="lbfgs", initial=qef.Controller(-np.eye(2), [0, 0], [0, 0])
+    )
+    assert result.rate == pytest.approx(qef.design(oscillator(), 0.005).rate, rel=1e-6, abs=0)
+
+
 def test_lbfgs_turns_detectors_too():
     best, other = (
         qef.design(squeezer(0.3, 0.1), 0.05, optimize_angles=True, method=method)

@@ -8,6 +8,7 @@ import qefcontrol as qef
 from problems import random_problem, relative
 from qefcontrol._synthesis.classical import Gains
 from qefcontrol._synthesis.detectors import Detectors
+from qefcontrol._synthesis.newton import propose
 from qefcontrol._synthesis.objective import Objective, Variables
 
 
@@ -24,6 +25,8 @@ PROBLEMS = {
     "tall F": lambda: tall(random_problem(3, n=4, m=4)),
     "many fields": lambda: random_problem(4, n=2, m=24, r=2),
     "nearly pure": lambda: experiments.particle(back_action=0.05, efficiency=0.99, control_weight=0.01),
+    "cold": lambda: qef.examples.cavity(bath_rate=0.25, occupancy=0.02),
+    "amplifier": qef.examples.parametric_amplifier,
     "delay": lambda: experiments.particle(delay=0.5, bandwidth=5),
     "high Q": lambda: experiments.membrane(2),
     "rad/s": lambda: experiments.particle(6.5e5, back_action=1.2e5, control_weight=2e-12, delay=3e-7),
@@ -104,8 +107,9 @@ def test_two_threads_give_the_gradient_and_the_products_of_one():
     assert relative(two.curve(0, direction), one.curve(0, direction)) < 1e-10
 
 
-def test_the_gradient_in_the_angles_is_that_of_differences():
-    problem, angles, h = random_problem(1, n=4, m=8, r=2, d=2), np.array([0.3, -0.2]), 1e-4
+@pytest.mark.parametrize("fields", [8, 56])
+def test_the_gradient_in_the_angles_is_that_of_differences(fields):
+    problem, angles, h = random_problem(1, n=4, m=fields, r=2, d=2), np.array([0.3, -0.2]), 1e-4
 
     def turned(angles):
         return Detectors(problem.plant).problem(problem, angles)
@@ -157,9 +161,10 @@ def test_gauss_newton_products_are_second_differences(name, share):
         assert product == pytest.approx((low - 2 * mid + high) / h**2, rel=5e-3, abs=0)
 
 
-def test_the_product_in_the_angles_is_a_second_difference():
+@pytest.mark.parametrize("fields", [8, 56])
+def test_the_product_in_the_angles_is_a_second_difference(fields):
     """A turn changes C and D by their quarter turn, to first order. The loop is affine in those too."""
-    problem = random_problem(1, n=4, m=8, r=2, d=2)
+    problem = random_problem(1, n=4, m=fields, r=2, d=2)
     plant, controller, turn = problem.plant, qef.lqg(problem), np.array([1.0, -0.6])
     theta = share_of_threshold(problem, controller, 0.6)
     _, slope = slope_at([problem], controller, theta, [0, 0])
@@ -175,3 +180,18 @@ def test_the_product_in_the_angles_is_a_second_difference():
         for t in (-h, 0, h)
     )
     assert product == pytest.approx((low - 2 * mid + high) / h**2, rel=5e-3, abs=0)
+
+
+@pytest.mark.parametrize("fields", [8, 56])
+def test_at_theta_zero_a_long_step_gains_what_it_predicts(fields):
+    """The LQG cost is quadratic in Q, so the model is exact, however far the detectors turn."""
+    problem = random_problem(1, n=4, m=fields, r=2, d=2)
+    k, objective = qef.lqg(problem), Objective((problem,), 0.0, 1, detectors=(Detectors(problem.plant),))
+    point = objective.at(Variables(Gains(k.a, k.b, k.c), np.zeros(2)), 1e-11, 64)
+    step = propose(objective, point, 1e-7)
+    turned = Detectors(problem.plant).problem(problem, step.turn)
+    ratio = qef.lqg_cost(turned.close(qef.Controller(step.a, step.b, step.c))) / qef.lqg_cost(
+        problem.close(k)
+    )
+    assert np.abs(step.turn).max() > 0.1
+    assert step.predicted == pytest.approx(1 - ratio, rel=1e-3, abs=0)
