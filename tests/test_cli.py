@@ -61,11 +61,11 @@ def test_demo_prints_the_table_and_the_matrices(capsys):
 def test_design_then_evaluate(run):
     code, report = run(f"{DESIGN} --out new.mat --threads 1")
     assert (code, report["status"], report["converged"]) == (0, "ok", True)
-    assert report["rate"] == pytest.approx(CASE["design"]["best_known_rate"], rel=1e-6)
+    assert report["rate"] == pytest.approx(CASE["design"]["best_known_rate"], rel=1e-6, abs=0)
     assert qef.load("new.mat").controller == qef.Controller(**report["controller"])
     code, evaluation = run("evaluate new.mat")
     assert (code, evaluation["theta"]) == (0, report["theta"])
-    assert evaluation["rate"] == pytest.approx(report["rate"], rel=1e-8)
+    assert evaluation["rate"] == pytest.approx(report["rate"], rel=1e-8, abs=0)
 
 
 def test_options_reach_the_design(run, monkeypatch):
@@ -81,7 +81,9 @@ def test_evaluate_a_problem_with_a_controller(run):
     code, report = run(f"evaluate problem.json --controller lqg.npz --theta {CASE['lqg']['theta']}")
     assert code == 0
     expected = [CASE["lqg"][name] for name in ("cost", "threshold", "rate")]
-    assert [report[name] for name in ("lqg_cost", "threshold", "rate")] == pytest.approx(expected, rel=1e-6)
+    assert [report[name] for name in ("lqg_cost", "threshold", "rate")] == pytest.approx(
+        expected, rel=1e-6, abs=0
+    )
 
 
 def test_another_controller_keeps_the_theta_of_a_design(run):
@@ -89,14 +91,18 @@ def test_another_controller_keeps_the_theta_of_a_design(run):
     qef.save("other.json", qef.lqg(design.problem))
     code, report = run("evaluate old.mat --controller other.json")
     assert (code, report["theta"]) == (0, design.theta)
-    assert report["lqg_cost"] == pytest.approx(qef.lqg_cost(design.problem.close(qef.load("other.json"))))
+    assert report["lqg_cost"] == pytest.approx(
+        qef.lqg_cost(design.problem.close(qef.load("other.json"))), rel=1e-6, abs=0
+    )
 
 
 def test_evaluate_a_classical_system(run, capsys):
     code, report = run("evaluate scalar.npz --classical --theta 0.75")
     assert code == 0
     # For dx = −x dt + dW the rate is (1 − √(1 − θ))/2.
-    assert (report["lqg_cost"], report["threshold"], report["rate"]) == pytest.approx((0.25, 1, 0.25))
+    assert (report["lqg_cost"], report["threshold"], report["rate"]) == pytest.approx(
+        (0.25, 1, 0.25), rel=1e-6, abs=0
+    )
     assert main(["evaluate", "scalar.npz", "--classical"]) == 0
     text = capsys.readouterr().out
     assert "0.25" in text
@@ -156,7 +162,11 @@ def test_unstable(run):
 
 def test_inadmissible(run):
     code, report = run("evaluate scalar.npz --classical --theta 2")
-    assert (code, report["status"], report["threshold"]) == (4, "inadmissible", pytest.approx(1))
+    assert (code, report["status"], report["threshold"]) == (
+        4,
+        "inadmissible",
+        pytest.approx(1, rel=1e-6, abs=0),
+    )
 
 
 def test_an_unconverged_design_is_saved(run):
@@ -202,7 +212,11 @@ def test_a_missed_tolerance_is_reported(run, monkeypatch):
 
     monkeypatch.setattr(qef, "growth_rate", inaccurate)
     code, report = run("evaluate scalar.npz --classical --theta 0.75 --rtol 1e-13")
-    assert (code, report["warnings"], report["rate"]) == (5, ["1e-13 was not reached."], pytest.approx(0.25))
+    assert (code, report["warnings"], report["rate"]) == (
+        5,
+        ["1e-13 was not reached."],
+        pytest.approx(0.25, rel=1e-6, abs=0),
+    )
 
 
 @pytest.mark.parametrize("has_design", [True, False])

@@ -43,7 +43,7 @@ def test_a_negligible_lag_leaves_the_optimum(lag):
 @pytest.mark.parametrize("lag", LAGS, ids=str)
 def test_a_negligible_lag_leaves_the_margins(lag):
     found, ideal = (qef.stability_margins(p, qef.lqg(p)) for p in (oscillator(**lag), oscillator()))
-    assert (found.phase, found.delay) == pytest.approx((ideal.phase, ideal.delay), rel=1e-3)
+    assert (found.phase, found.delay) == pytest.approx((ideal.phase, ideal.delay), rel=1e-3, abs=0)
 
 
 @pytest.mark.parametrize("lag", [{"bandwidth": 10, "delay": 1e-4}, *LAGS], ids=str)
@@ -57,7 +57,7 @@ def test_a_loop_seen_through_its_fast_states(lag, decades):
         expected = float(sum(-r * s / (p + q) for p, r in terms for q, s in terms).real) / 2
     units = 2.0 ** np.round(np.random.default_rng(0).uniform(-3.3, 3.3, (len(A), 1)) * decades)
     system = qef.System.classical(A * units / units.T, B * units, C / units.T)
-    assert qef.lqg_cost(system) == pytest.approx(expected, rel=1e-9)
+    assert qef.lqg_cost(system) == pytest.approx(expected, rel=1e-9, abs=0)
 
 
 @pytest.mark.skipif(not reference.AVAILABLE, reason="needs a long double")

@@ -75,7 +75,7 @@ def test_bode_of_an_unstable_controller_with_two_channels():
     for k, b in enumerate((2, -3)):
         frequencies, sizes = gain.lines[k].get_data()
         drawn = sizes * np.exp(1j * np.radians(phase.lines[k].get_ydata()))
-        assert drawn == pytest.approx(b / (1j * frequencies - 1))
+        assert drawn == pytest.approx(b / (1j * frequencies - 1), rel=1e-6, abs=0)
     assert list(lines(gain)) == [r"$y_{0} \to u_{0}$", r"$y_{1} \to u_{0}$"]
 
 
@@ -88,13 +88,13 @@ def test_bode_resolves_a_notch():
 def test_convergence_falls():
     design = qef.design(PROBLEM, 0.4)
     _, excess = lines(qef.plot.convergence({"design": design}))["design"]
-    assert excess[0] == pytest.approx(design.history[0] / design.rate - 1)
+    assert excess[0] == pytest.approx(design.history[0] / design.rate - 1, rel=1e-6, abs=0)
     assert 0 < excess[-1] < 1e-6
 
 
 def test_tail_bounds_start_from_the_mean():
     levels, bounds = lines(qef.plot.tail_bounds({"scalar": SCALAR}))["scalar"]
-    assert levels[0] == pytest.approx(0.5)
+    assert levels[0] == pytest.approx(0.5, rel=1e-6, abs=0)
     assert bounds == pytest.approx(-((2 * levels - 1) ** 2) / (8 * levels), abs=1e-5)
 
 
@@ -103,7 +103,7 @@ def test_ellipse_is_one_standard_deviation():
     controller = qef.lqg(problem)
     points = lines(qef.plot.ellipses(problem, controller, mode=1))["closed loop"]
     Sigma = qef.covariance(problem.close(controller))[1:4:2, 1:4:2]
-    assert (points * np.linalg.solve(Sigma, points)).sum(axis=0) == pytest.approx(1)
+    assert (points * np.linalg.solve(Sigma, points)).sum(axis=0) == pytest.approx(1, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize(

@@ -91,15 +91,15 @@ def test_bode_of_a_digital_controller_in_hertz_ends_at_the_nyquist_frequency():
     z = np.exp(1j * math.tau * hertz * 1e-6)
     drawn = sizes * np.exp(1j * np.radians(phase.lines[0].get_ydata()))
     assert drawn == pytest.approx(digital.to_control()(z) / z**3, rel=1e-8, abs=1e-12)
-    assert hertz[[0, -1]] == pytest.approx([1e3, 5e5])
+    assert hertz[[0, -1]] == pytest.approx([1e3, 5e5], rel=1e-6, abs=0)
     assert (legend(gain), phase.get_xlabel()) == (["Nyquist frequency"], "frequency (Hz)")
 
 
 def test_bode_takes_a_plain_gain_and_foreign_systems():
     given = {"gain": qef.DigitalController([], [], [], 2.0, 0.1), "filter": control.tf(3, [1, 1])}
     constant, filtered = qef.plot.bode(given)[0].lines[:2]
-    assert constant.get_ydata() == pytest.approx(2)
-    assert filtered.get_ydata() == pytest.approx(3 / np.hypot(1, filtered.get_xdata()))
+    assert constant.get_ydata() == pytest.approx(2, rel=1e-6, abs=0)
+    assert filtered.get_ydata() == pytest.approx(3 / np.hypot(1, filtered.get_xdata()), rel=1e-6, abs=0)
 
 
 def test_record_against_the_loop_equation():
@@ -123,7 +123,10 @@ def test_record_of_a_digital_loop_has_its_latency():
     frequencies, density = ax.lines[0].get_data()
     expected = qef.loop_spectra(PARTICLE, digital, frequencies[::20], delay=2).record[:, 0, 0].real
     assert density[::20] == pytest.approx(expected, rel=1e-9, abs=0)
-    assert (frequencies[-1], legend(ax)[-1]) == (pytest.approx(10 * math.pi), "Nyquist frequency")
+    assert (frequencies[-1], legend(ax)[-1]) == (
+        pytest.approx(10 * math.pi, rel=1e-6, abs=0),
+        "Nyquist frequency",
+    )
 
 
 @pytest.mark.parametrize("problem", [membrane(2), particle(delay=1e-6, pade_order=4)])

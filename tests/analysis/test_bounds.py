@@ -65,7 +65,7 @@ def test_at_the_mean_and_below():
         bound = qef.tail_bound(scalar(), level)
         assert (bound.value, bound.theta) == (0, 0)
     bound = qef.worst_case(scalar(), 0)
-    assert (bound.value, bound.theta) == (pytest.approx(0.5), 0)
+    assert (bound.value, bound.theta) == (pytest.approx(0.5, rel=1e-6, abs=0), 0)
 
 
 def test_zero_system():

@@ -25,13 +25,15 @@ def test_state_agrees_with_the_model_beside_classical_states():
     state = qef.steady_state(problem, qef.lqg(problem))
     expected = [model.expect(mode.dag() * mode, state.covariance) for mode in (b, a)]
     assert state.occupations == pytest.approx(expected, rel=1e-12, abs=0)
-    assert state.purity == pytest.approx(np.linalg.det(2 * state.covariance[:4, :4]) ** -0.5)
+    assert state.purity == pytest.approx(np.linalg.det(2 * state.covariance[:4, :4]) ** -0.5, rel=1e-6, abs=0)
 
 
 def test_impedance_can_be_given():
     problem = qef.examples.cooled_oscillator()
     state = qef.steady_state(problem, qef.lqg(problem), impedance=4)
-    assert state.occupations == pytest.approx([(np.diag(state.covariance) @ [4, 1 / 4] - 1) / 2])
+    assert state.occupations == pytest.approx(
+        [(np.diag(state.covariance) @ [4, 1 / 4] - 1) / 2], rel=1e-6, abs=0
+    )
     with pytest.raises(qef.ModelError, match="impedance"):
         qef.steady_state(problem, qef.lqg(problem), impedance=[1, 1])
 
@@ -44,7 +46,7 @@ def test_mixed_variables_have_a_purity_and_no_modes():
     mixed = qef.Problem(qef.Plant(*matrices, T @ plant.ccr @ T.T), problem.S @ inverse, problem.K)
     state = qef.steady_state(mixed, controller)
     assert state.occupations.shape == (0,)
-    assert state.purity == pytest.approx(qef.steady_state(problem, controller).purity)
+    assert state.purity == pytest.approx(qef.steady_state(problem, controller).purity, rel=1e-6, abs=0)
 
 
 def figures(column, time=1.0):

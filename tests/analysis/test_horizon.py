@@ -72,7 +72,7 @@ def test_riccati_equation_of_a_classical_system():
 
     start = np.append(0, qef.covariance(system))
     expected = scipy.integrate.solve_ivp(flow, (0, 2), start, "DOP853", rtol=1e-12, atol=1e-14).y[0, -1]
-    assert qef.finite_horizon(system, theta, 2).value == pytest.approx(expected, rel=1e-10)
+    assert qef.finite_horizon(system, theta, 2).value == pytest.approx(expected, rel=1e-10, abs=0)
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-8])
@@ -91,7 +91,7 @@ def test_operator_formula_on_a_grid():
     theta = 0.8 * qef.risk_threshold(system)
     coarse, middle, fine = (midpoint_cost(system, theta, 2, points) for points in (24, 48, 96))
     expected = (64 * fine - 20 * middle + coarse) / 45
-    assert qef.finite_horizon(system, theta, 2).value == pytest.approx(expected, rel=1e-7)
+    assert qef.finite_horizon(system, theta, 2).value == pytest.approx(expected, rel=1e-7, abs=0)
 
 
 @pytest.mark.parametrize("name", ["cold_oscillator", "cascade", "membrane", "amplifier"])
@@ -99,7 +99,7 @@ def test_slope_is_the_growth_rate(name):
     system = case_system(name)
     theta, T = 0.7 * qef.risk_threshold(system), -60 / np.linalg.eigvals(system.A).real.max()
     early, late = (qef.finite_horizon(system, theta, time).value for time in (T, 2 * T))
-    assert (late - early) / T == pytest.approx(qef.growth_rate(system, theta).value, rel=2e-8)
+    assert (late - early) / T == pytest.approx(qef.growth_rate(system, theta).value, rel=2e-8, abs=0)
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
@@ -110,7 +110,7 @@ def test_units_do_not_matter(unit):
         unit * system.A * scale / scale.T, np.sqrt(unit) * system.B * scale, unit * system.C / scale.T
     )
     found = qef.finite_horizon(other, theta / unit, 5 / unit).value
-    assert found == pytest.approx(qef.finite_horizon(system, theta, 5).value, rel=1e-11)
+    assert found == pytest.approx(qef.finite_horizon(system, theta, 5).value, rel=1e-11, abs=0)
 
 
 def test_skew_basis():
@@ -134,13 +134,13 @@ def test_threshold_of_the_horizon(theta):
     # Over T = π/2 the largest eigenvalue of P is 1/2. At θ = 11 two have crossed, so that det > 0.
     with pytest.raises(qef.InadmissibleError, match="too large for horizon") as caught:
         qef.finite_horizon(SCALAR, theta, math.pi / 2)
-    assert caught.value.threshold == pytest.approx(2, rel=2e-4)
+    assert caught.value.threshold == pytest.approx(2, rel=2e-4, abs=0)
 
 
 def test_two_eigenvalues_that_cross_together():
     with pytest.raises(qef.InadmissibleError) as caught:
         qef.finite_horizon(cavity(1, frequency=2), 1.0, math.pi / 2)
-    assert caught.value.threshold == pytest.approx(math.log(2), rel=2e-4)
+    assert caught.value.threshold == pytest.approx(math.log(2), rel=2e-4, abs=0)
 
 
 def test_a_longer_horizon_can_admit_more():
@@ -151,7 +151,7 @@ def test_a_longer_horizon_can_admit_more():
         qef.finite_horizon(system, 2.2, math.pi / 2)
     coarse, fine = (midpoint_cost(system, 2.2, math.pi, points) for points in (100, 200))
     found = qef.finite_horizon(system, 2.2, math.pi).value
-    assert found == pytest.approx((4 * fine - coarse) / 3, rel=1e-6)
+    assert found == pytest.approx((4 * fine - coarse) / 3, rel=1e-6, abs=0)
 
 
 def test_pure_state_beyond_double_precision():

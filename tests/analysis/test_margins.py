@@ -38,12 +38,14 @@ def test_margins_against_python_control(problem):
     gains, phases, _, _, crossovers, _ = control.stability_margins(loop, returnall=True)
     margins = qef.stability_margins(problem, controller)
     assert margins.gain[0] == pytest.approx(gains[gains < 1].max(initial=0), rel=1e-6, abs=1e-8)
-    assert margins.gain[1] == pytest.approx(gains[(gains > 1) & (gains < 1e8)].min(initial=np.inf), rel=1e-6)
-    assert np.degrees(margins.phase) == pytest.approx(np.abs(phases).min(initial=np.inf), rel=1e-6)
-    assert margins.delay == pytest.approx(
-        (np.radians(phases % 360) / crossovers).min(initial=np.inf), rel=1e-6
+    assert margins.gain[1] == pytest.approx(
+        gains[(gains > 1) & (gains < 1e8)].min(initial=np.inf), rel=1e-6, abs=0
     )
-    assert margins.decay_rate == pytest.approx(-growth(problem, controller, 1))
+    assert np.degrees(margins.phase) == pytest.approx(np.abs(phases).min(initial=np.inf), rel=1e-6, abs=0)
+    assert margins.delay == pytest.approx(
+        (np.radians(phases % 360) / crossovers).min(initial=np.inf), rel=1e-6, abs=0
+    )
+    assert margins.decay_rate == pytest.approx(-growth(problem, controller, 1), rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("actuator", [None, 1])
@@ -71,7 +73,7 @@ def test_margins_of_a_narrow_loop():
     margins = qef.stability_margins(problem, controller)
     assert margins.decay_rate < 1e-6
     edge = scipy.optimize.brentq(lambda lag: growth(problem, controller, np.exp(1j * lag)), 0, 2)
-    assert margins.phase == pytest.approx(edge, rel=1e-5)
+    assert margins.phase == pytest.approx(edge, rel=1e-5, abs=0)
 
 
 def test_margins_without_a_loop():
@@ -261,7 +263,9 @@ def test_margins_of_a_digital_controller(dt, delay, method):
     problem = particle()
     plant, digital = problem.plant, qef.lqg(problem).discretize(dt, method=method)
     margins = qef.stability_margins(problem, digital, delay=delay)
-    assert math.exp(-margins.decay_rate * dt) == pytest.approx(digital.loop_radius(plant, delay=delay))
+    assert math.exp(-margins.decay_rate * dt) == pytest.approx(
+        digital.loop_radius(plant, delay=delay), rel=1e-6, abs=0
+    )
     for side, expected in [(1 - 1e-6, True), (1 + 1e-6, False)]:
         k = margins.gain[1] * side
         louder = qef.DigitalController(digital.a, digital.b, k * digital.c, k * digital.d, dt)

@@ -12,7 +12,7 @@ from problems import CASES, case_controller, case_problem, case_system, relative
 
 @pytest.mark.parametrize("name", CASES)
 def test_stored_lqg_costs(name):
-    assert qef.lqg_cost(case_system(name)) == pytest.approx(CASES[name]["lqg"]["cost"], rel=1e-10)
+    assert qef.lqg_cost(case_system(name)) == pytest.approx(CASES[name]["lqg"]["cost"], rel=1e-10, abs=0)
 
 
 @pytest.mark.parametrize("name", ["cascade", "singular_psi", "observer"])

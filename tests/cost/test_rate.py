@@ -36,7 +36,7 @@ def warm_cavity(width, occupancy, frequency=1.0):
 def test_stored_rates_and_gradients(name, kernel):
     stored = CASES[name]["lqg"]
     found = qef.gradient(case_problem(name), case_controller(name), stored["theta"], kernel=kernel)
-    assert found.value == pytest.approx(stored["rate"], rel=1e-11)
+    assert found.value == pytest.approx(stored["rate"], rel=1e-11, abs=0)
     for block in "abc":
         assert relative(getattr(found, block), stored["gradient"][block]) < 1e-9
 
@@ -58,7 +58,7 @@ def test_theorem_1_as_the_paper_states_it(kernel):
     )
     value, chi = literal.on_rule(system, theta, *rule)
     found, n = qef.sensitivity(system, theta, rule=rule, kernel=kernel), len(system.A)
-    assert found.value == pytest.approx(value, rel=1e-10)
+    assert found.value == pytest.approx(value, rel=1e-10, abs=0)
     assert math.isnan(found.error)
     for block, expected in ((found.A, chi[:n, :n]), (found.B, chi[:n, n:]), (found.C, chi[n:, :n])):
         assert relative(block, expected) < 1e-8
@@ -83,7 +83,7 @@ def test_a_rule_that_misses_the_peak_is_refused_whatever_was_called_before(earli
 def test_the_rate_as_the_paper_states_it():
     system = random_system(0, 4, 4, 2)
     theta = 0.7 * qef.risk_threshold(system)
-    assert qef.growth_rate(system, theta).value == pytest.approx(literal.rate(system, theta), rel=1e-7)
+    assert qef.growth_rate(system, theta).value == pytest.approx(literal.rate(system, theta), rel=1e-7, abs=0)
 
 
 @pytest.mark.parametrize("shape", [(1, 2, 1), (3, 2, 7), (5, 12, 3), (9, 14, 14), (20, 16, 25), (20, 36, 17)])
@@ -94,7 +94,7 @@ def test_kernels_agree_for_any_shape(shape, share):
     spectral = qef.sensitivity(system, theta, rule=rule, kernel="spectral")
     for kernel in ("series", "block"):
         other = qef.sensitivity(system, theta, rule=rule, kernel=kernel)
-        assert other.value == pytest.approx(spectral.value, rel=1e-10)
+        assert other.value == pytest.approx(spectral.value, rel=1e-10, abs=0)
         assert max(relative(getattr(other, name), getattr(spectral, name)) for name in "ABC") < 1e-9
 
 
@@ -107,7 +107,7 @@ def test_orders_that_are_blocked_for_the_cache(shape):
     series, spectral = (
         qef.sensitivity(system, theta, rule=rule, kernel=name) for name in ("series", "spectral")
     )
-    assert series.value == pytest.approx(spectral.value, rel=1e-11)
+    assert series.value == pytest.approx(spectral.value, rel=1e-11, abs=0)
     assert max(relative(getattr(series, name), getattr(spectral, name)) for name in "ABC") < 1e-10
     # Equal digits would mean that the series had passed every node on.
     assert not np.array_equal(series.B, spectral.B)
@@ -119,7 +119,7 @@ def test_a_large_system_as_the_paper_states_it():
     rule = np.linspace(0.1, 2, 11), np.linspace(1, 2, 11)
     value, chi = literal.on_rule(system, theta, *rule)
     found, n = qef.sensitivity(system, theta, rule=rule), len(system.A)
-    assert found.value == pytest.approx(value, rel=1e-10)
+    assert found.value == pytest.approx(value, rel=1e-10, abs=0)
     for block, expected in ((found.A, chi[:n, :n]), (found.B, chi[:n, n:]), (found.C, chi[n:, :n])):
         assert relative(block, expected) < 1e-8
 
@@ -155,7 +155,7 @@ def test_sensitivity_against_differences(name):
             ).value
             for sign in (1, -1)
         )
-        assert (up - down) / 2 == pytest.approx(np.vdot(gradient, step), rel=1e-5)
+        assert (up - down) / 2 == pytest.approx(np.vdot(gradient, step), rel=1e-5, abs=0)
 
 
 def test_gradient_of_a_controller_of_another_order():
@@ -177,7 +177,7 @@ def test_gradient_of_a_controller_of_another_order():
         for h in (1e-5, -1e-5)
     )
     slope = sum(np.vdot(g, s) for g, s in zip((found.a, found.b, found.c), steps, strict=True))
-    assert (up.value - down.value) / 2e-5 == pytest.approx(slope, rel=1e-5)
+    assert (up.value - down.value) / 2e-5 == pytest.approx(slope, rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize("share", [0.3, 0.9999])
@@ -188,7 +188,9 @@ def test_a_classical_system_has_the_riccati_value(seed, share):
     system = qef.System.classical(A, B, C)
     theta = share * qef.risk_threshold(system)
     X = scipy.linalg.solve_continuous_are(A, B, C.T @ C, -np.eye(3) / theta)
-    assert qef.growth_rate(system, theta).value == pytest.approx(theta / 2 * np.trace(B.T @ X @ B), rel=1e-9)
+    assert qef.growth_rate(system, theta).value == pytest.approx(
+        theta / 2 * np.trace(B.T @ X @ B), rel=1e-9, abs=0
+    )
 
 
 def test_the_limit_of_small_theta_is_chi_0():
@@ -196,7 +198,7 @@ def test_the_limit_of_small_theta_is_chi_0():
     limit, found = qef.lqg_sensitivity(system), qef.sensitivity(system, 1e-13)
     P = scipy.linalg.solve_continuous_lyapunov(system.A, -system.B @ system.B.T)
     Q = scipy.linalg.solve_continuous_lyapunov(system.A.T, -system.C.T @ system.C)
-    assert found.value / 1e-13 == pytest.approx(limit.value, rel=1e-10)
+    assert found.value / 1e-13 == pytest.approx(limit.value, rel=1e-10, abs=0)
     for name, expected in zip("ABC", (Q @ P, Q @ system.B, system.C @ P), strict=True):
         assert relative(getattr(limit, name), expected) < 1e-10
         assert relative(getattr(found, name) / 1e-13, expected) < 1e-9
@@ -236,7 +238,7 @@ def test_a_tolerance_out_of_reach_is_reported():
     with pytest.warns(qef.AccuracyWarning, match=r"rate is about .*above rtol=1e-17") as caught:
         found = qef.growth_rate(case_system("cascade"), SYSTEMS["cascade"]["theta"], rtol=1e-17)
     assert caught[0].filename == __file__
-    assert found.value == pytest.approx(SYSTEMS["cascade"]["rate"], rel=1e-12)
+    assert found.value == pytest.approx(SYSTEMS["cascade"]["rate"], rel=1e-12, abs=0)
 
 
 def test_a_rule_that_steps_over_an_inadmissible_peak_is_refused():
@@ -267,4 +269,4 @@ def test_results_print_and_pickle():
     found = pickle.loads(pickle.dumps(qef.sensitivity(qef.System.classical(-1, 1, 1), 0.75)))
     assert "0.25 ±" in repr(found)
     assert "<td>0.75</td>" in found._repr_html_()
-    assert float(found) == pytest.approx(0.25)
+    assert float(found) == pytest.approx(0.25, rel=1e-6, abs=0)

@@ -47,15 +47,15 @@ def test_the_covariance_is_that_of_the_matrix_as_given(name, spread):
 @pytest.mark.parametrize("link", [1e-20, 1e20])
 def test_a_cascade_whose_stages_are_in_very_different_units(link):
     system = qef.System.classical([[-1, 0], [link, -1]], [1, 0], [0, 1 / link])
-    assert qef.lqg_cost(system) == pytest.approx(1 / 8, rel=1e-13)
-    assert qef.risk_threshold(system) == pytest.approx(1, rel=1e-12)
+    assert qef.lqg_cost(system) == pytest.approx(1 / 8, rel=1e-13, abs=0)
+    assert qef.risk_threshold(system) == pytest.approx(1, rel=1e-12, abs=0)
 
 
 def test_a_skew_basis_costs_no_accuracy():
     T = np.array([[40.0, 39], [41, 40]])
     inverse = np.array([[40.0, -39], [-41, 40]])
     system = qef.System(T @ line(6, 1) @ inverse, T, inverse)
-    assert qef.lqg_cost(system) == pytest.approx(0.5, rel=1e-10)
+    assert qef.lqg_cost(system) == pytest.approx(0.5, rel=1e-10, abs=0)
 
 
 def test_a_long_one_way_chain_is_solved_as_one_block():
@@ -68,5 +68,5 @@ def test_a_long_one_way_chain_is_solved_as_one_block():
     X = scipy.linalg.solve_continuous_are(system.A, B, system.C.T @ system.C, [[-1 / theta]])
     P = scipy.linalg.solve_continuous_lyapunov(system.A + theta * B @ B.T @ X, -B @ B.T)
     found = qef.sensitivity(system, theta)
-    assert found.value == pytest.approx(theta / 2 * X[0, 0], rel=1e-9)
+    assert found.value == pytest.approx(theta / 2 * X[0, 0], rel=1e-9, abs=0)
     assert relative(found.A, theta * X @ P) < 1e-8

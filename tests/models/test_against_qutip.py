@@ -55,7 +55,9 @@ def test_squeezed_warm_cavity_with_every_kind_of_channel():
 
     covariance = qef.covariance(model.plant().open_loop())
     for observable in (energy, lambda x: x * x.dag(), lambda x: x * x + x + 2):
-        assert model.expect(observable(a), covariance) == pytest.approx(qutip.expect(observable(f), state))
+        assert model.expect(observable(a), covariance) == pytest.approx(
+            qutip.expect(observable(f), state), rel=1e-6, abs=0
+        )
 
 
 def test_two_coupled_modes():

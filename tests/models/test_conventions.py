@@ -91,8 +91,8 @@ def test_an_oscillator_in_si_units():
     np.testing.assert_allclose(kept.E, [[0], [1]])
 
     variance = length**2 / np.sqrt(2 * (np.sqrt(1 + 16 * (heating / frequency) ** 2) + 1))
-    assert qef.kalman(kept).covariance[0, 0] / variance == pytest.approx(1)
-    assert HBAR * qef.kalman(converted).covariance[0, 0] / variance == pytest.approx(1)
+    assert qef.kalman(kept).covariance[0, 0] / variance == pytest.approx(1, rel=1e-6, abs=0)
+    assert HBAR * qef.kalman(converted).covariance[0, 0] / variance == pytest.approx(1, rel=1e-6, abs=0)
 
 
 def doubled(X, Y):

@@ -30,7 +30,9 @@ def test_cooled_oscillator_reproduces_its_reference_case():
     case = CASES["cold_oscillator"]
     frequency = case["plant"]["R"][0][0]
     problem = qef.examples.cooled_oscillator(frequency=frequency, quality=frequency / 1e-3)
-    assert qef.lqg_cost(problem.close(qef.lqg(problem))) == pytest.approx(case["lqg"]["cost"], rel=1e-9)
+    assert qef.lqg_cost(problem.close(qef.lqg(problem))) == pytest.approx(
+        case["lqg"]["cost"], rel=1e-9, abs=0
+    )
 
 
 @pytest.mark.parametrize("lag", [{}, {"bandwidth": 5e6, "delay": 2e-7}])

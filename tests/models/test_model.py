@@ -29,7 +29,7 @@ def test_conditional_variance_of_a_measured_position(frequency, heating, efficie
     model.homodyne(np.sqrt(2 * heating) * b.q, efficiency=efficiency)
     xi = np.sqrt(1 + 16 * efficiency * (heating / frequency) ** 2)
     expected = np.sqrt(2 / (efficiency * (xi + 1))) / 2
-    assert qef.kalman(model.plant()).covariance[0, 0] == pytest.approx(expected, rel=1e-9)
+    assert qef.kalman(model.plant()).covariance[0, 0] == pytest.approx(expected, rel=1e-9, abs=0)
 
 
 def test_an_empty_cavity_teaches_nothing():
@@ -66,7 +66,7 @@ def test_a_hot_bath_keeps_the_damping_of_a_high_q_mode(damping, shares):
     model.bath(b, rate=1e-9, occupancy=1e9, damping=damping)
     plant = model.plant()
     np.testing.assert_allclose(np.diag(plant.A) / -1e-9, shares, rtol=0, atol=1e-15)
-    assert model.expect(b.dag() * b, qef.covariance(plant.open_loop())) == pytest.approx(1e9, rel=1e-6)
+    assert model.expect(b.dag() * b, qef.covariance(plant.open_loop())) == pytest.approx(1e9, rel=1e-6, abs=0)
 
 
 def test_a_bath_may_couple_to_a_normal_mode():
@@ -75,7 +75,9 @@ def test_a_bath_may_couple_to_a_normal_mode():
     even, odd = (a + b) / np.sqrt(2), (a - b) / np.sqrt(2)
     model.bath(even, 1.0, 4.0)
     model.bath(odd, 0.3)
-    assert model.expect(a.dag() * b, qef.covariance(model.plant().open_loop())) == pytest.approx(2)
+    assert model.expect(a.dag() * b, qef.covariance(model.plant().open_loop())) == pytest.approx(
+        2, rel=1e-6, abs=0
+    )
 
 
 def test_a_model_needs_no_channel_detector_or_actuator():

@@ -39,7 +39,7 @@ def test_expectation_reads_the_leading_block_in_the_order_qqpp(model):
     assert model.expect(b.q * a.p, state) == state[1, 2]
     occupation = model.expect(sum(x.dag() * x for x in (a, b)), state)
     assert isinstance(occupation, float)
-    assert occupation == pytest.approx(np.trace(state[:4, :4]) / 2 - 1)
+    assert occupation == pytest.approx(np.trace(state[:4, :4]) / 2 - 1, rel=1e-6, abs=0)
     with pytest.raises(qef.ModelError, match=r"covariance has shape \(2, 2\)"):
         model.expect(a.q**2, np.eye(2))
 

@@ -68,7 +68,7 @@ def test_a_gross_violation_is_named_in_any_units(matrices, condition, time, unit
 def test_the_residual_does_not_depend_on_units(time, units):
     typed = {name: matrix.round(4) for name, matrix in changed(PLANT).items()}
     found = qef.Plant(*rescaled(typed, time, np.repeat(units, 2))).residual
-    assert found == pytest.approx(qef.Plant(**typed).residual, rel=1e-3)
+    assert found == pytest.approx(qef.Plant(**typed).residual, rel=1e-3, abs=0)
 
 
 @pytest.mark.parametrize("name", CASES)

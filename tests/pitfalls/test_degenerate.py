@@ -31,12 +31,12 @@ def test_an_empty_cavity_is_left_alone(detuning, T):
     kalman = qef.kalman(problem.plant)
     assert np.abs(inverse @ kalman.gain).max() < 1e-14
     assert relative(inverse @ kalman.covariance @ inverse.T, I / 2) < 1e-13
-    assert qef.steady_state(problem, qef.lqg(problem)).purity == pytest.approx(1, rel=1e-12)
+    assert qef.steady_state(problem, qef.lqg(problem)).purity == pytest.approx(1, rel=1e-12, abs=0)
     assert qef.stability_margins(problem, qef.lqg(problem)).phase == math.inf
     # The vacuum is the ground state of q² + p², so no controller does better than θ/2.
     assert qef.growth_rate(problem.close(qef.leqg(problem, 0.2)), 0.2).value > 0.1 * (1 - 1e-9)
-    assert qef.design(problem, 0.2).rate == pytest.approx(0.1, rel=1e-6)
-    assert qef.sweep(problem, [0.2, 2]).rates == pytest.approx([0.1, 1], rel=1e-6)
+    assert qef.design(problem, 0.2).rate == pytest.approx(0.1, rel=1e-6, abs=0)
+    assert qef.sweep(problem, [0.2, 2]).rates == pytest.approx([0.1, 1], rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize(("B", "C"), [(0 * I, I), (I, 0 * I)], ids=["B", "C"])
@@ -61,7 +61,7 @@ def test_feedback_that_can_do_nothing_leaves_the_open_loop(problem):
     table = qef.compare(problem, 0.005)
     rates = [table.lqg.rate, table.classical.rate, table.quantum.rate]
     rates += [qef.design(problem, 0.005, **options).rate for options in ({"order": 1}, {"starts": 2})]
-    assert rates == pytest.approx([expected] * 5, rel=1e-6)
+    assert rates == pytest.approx([expected] * 5, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -74,8 +74,8 @@ def test_a_second_actuator_that_adds_nothing(columns, weights):
     double = with_actuators(single, single.plant.E * columns, weights)
     found, expected = qef.compare(double, 0.05), qef.compare(single, 0.05)
     for name in ("lqg", "classical", "quantum"):
-        assert getattr(found, name).rate == pytest.approx(getattr(expected, name).rate, rel=1e-6)
-    assert found.lqg.margins.delay == pytest.approx(expected.lqg.margins.delay, rel=1e-8)
+        assert getattr(found, name).rate == pytest.approx(getattr(expected, name).rate, rel=1e-6, abs=0)
+    assert found.lqg.margins.delay == pytest.approx(expected.lqg.margins.delay, rel=1e-8, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -104,17 +104,19 @@ def test_singular_weights_and_noiseless_states(problem):
     units = 10.0 ** np.array([-9, 6, 11, -12, 3])[: len(X)]
     other = transformed(problem, units)
     assert relative(qef.leqg(other, theta).c * units, table.classical.controller.c) < 1e-8
-    assert qef.design(other, theta).rate == pytest.approx(table.quantum.rate, rel=1e-6)
+    assert qef.design(other, theta).rate == pytest.approx(table.quantum.rate, rel=1e-6, abs=0)
 
 
 def test_a_controller_of_order_zero_is_the_open_loop():
     problem = oscillator()
     none = qef.Controller(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)))
     gradient = qef.gradient(problem, none, 0.005)
-    assert gradient.value == pytest.approx(qef.growth_rate(problem.plant.open_loop(), 0.005).value, rel=1e-9)
+    assert gradient.value == pytest.approx(
+        qef.growth_rate(problem.plant.open_loop(), 0.005).value, rel=1e-9, abs=0
+    )
     assert (gradient.b.shape, gradient.c.shape) == ((0, 1), (1, 0))
     # The probe heats at the rate 0.3²/2, against the damping 0.1.
-    assert qef.steady_state(problem, none).occupations == pytest.approx([2.45], rel=1e-12)
+    assert qef.steady_state(problem, none).occupations == pytest.approx([2.45], rel=1e-12, abs=0)
     assert qef.stability_margins(problem, none).gain == (0, math.inf)
     with pytest.raises(qef.ModelError, match="order"):
         qef.design(problem, 0.005, initial=none)
@@ -130,10 +132,10 @@ def test_a_controller_with_a_spare_state(driven, seen):
     found, expected = qef.gradient(problem, padded, 0.05), qef.gradient(problem, lqg, 0.05)
     assert relative(found.a[:2, :2], expected.a) < 1e-7
     margins = [qef.stability_margins(problem, controller).phase for controller in (padded, lqg)]
-    assert margins[0] == pytest.approx(margins[1], rel=1e-9)
+    assert margins[0] == pytest.approx(margins[1], rel=1e-9, abs=0)
     best = qef.design(problem, 0.05).rate
     assert qef.design(problem, 0.05, initial=padded).rate < best * (1 + 1e-6)
-    assert qef.design(problem, 0.05, initial=padded, order=2).rate == pytest.approx(best, rel=1e-6)
+    assert qef.design(problem, 0.05, initial=padded, order=2).rate == pytest.approx(best, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("theta", [0.005, 0.05], ids=["admissible", "inadmissible"])
@@ -141,7 +143,7 @@ def test_a_start_with_no_gain_is_not_taken_for_the_optimum(theta):
     """With b = 0 and c = 0 the gradient vanishes, but the point is a saddle."""
     problem = oscillator()
     result = qef.design(problem, theta, initial=qef.Controller(-I, [0, 0], [0, 0]))
-    assert result.rate == pytest.approx(qef.design(problem, theta).rate, rel=1e-5)
+    assert result.rate == pytest.approx(qef.design(problem, theta).rate, rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize("seed", [57, 86])

@@ -63,7 +63,7 @@ def test_a_mode_that_feedback_cannot_reach(name, frame):
     for entry in entries:
         with pytest.raises(qef.UnstableError, match=cause) as caught:
             entry(problem, 1e-3 * time)
-        assert named_frequency(caught) == pytest.approx(frequency * time, rel=1e-4)
+        assert named_frequency(caught) == pytest.approx(frequency * time, rel=1e-4, abs=0)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -73,7 +73,7 @@ def test_an_undamped_mode_that_costs_nothing(seed):
     time, cost = 10 ** rng.uniform(-9, 9, 2)
     with pytest.raises(qef.UnstableError, match="weight in S") as caught:
         qef.lqg(transformed(problem, 10 ** rng.uniform(-12, 12, 4), time, cost))
-    assert named_frequency(caught) == pytest.approx(2.5 * time, rel=1e-4)
+    assert named_frequency(caught) == pytest.approx(2.5 * time, rel=1e-4, abs=0)
 
 
 @pytest.mark.parametrize("name", SYSTEM_ENTRIES)
@@ -91,7 +91,7 @@ def test_a_system_without_a_steady_state(name):
             system = qef.System(A, size * np.eye(len(A)), np.eye(len(A)))
             with pytest.raises(qef.UnstableError) as caught:
                 SYSTEM_ENTRIES[name](system, theta)
-            assert named_frequency(caught) == pytest.approx(frequency)
+            assert named_frequency(caught) == pytest.approx(frequency, rel=1e-6, abs=0)
 
 
 def test_feedback_of_the_wrong_sign():

@@ -59,7 +59,7 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
     print(*pool.map(rate, [None, 1, 2, 2]))
 print(rate(2))
 """)
-    assert rates == pytest.approx([rates[0]] * 6, rel=1e-12)
+    assert rates == pytest.approx([rates[0]] * 6, rel=1e-12, abs=0)
 
 
 def test_python_threads_share_a_system():
@@ -107,7 +107,7 @@ except KeyboardInterrupt as interrupt:
         interrupt=True,
     )
     assert checked < start
-    assert rate == pytest.approx(checked, rel=1e-4)
+    assert rate == pytest.approx(checked, rel=1e-4, abs=0)
     assert not converged
 
 
@@ -128,7 +128,7 @@ except KeyboardInterrupt:
 """,
         interrupt=True,
     )
-    assert after == pytest.approx(before, rel=1e-12)
+    assert after == pytest.approx(before, rel=1e-12, abs=0)
 
 
 ESTIMATE = r"needs about [\d.e+]+ GB"

@@ -71,17 +71,17 @@ def test_the_classical_controller_ends_at_the_same_theta_in_any_units(seed, T):
     for factor in (1.01, 1.1, 1.3, 2, 4):
         with pytest.raises(qef.InadmissibleError) as caught:
             qef.leqg(other, factor * limit)
-        assert caught.value.threshold == pytest.approx(limit, rel=1e-3)
+        assert caught.value.threshold == pytest.approx(limit, rel=1e-3, abs=0)
 
 
 def test_a_pure_mode_with_a_q_of_1e8():
     system = qef.System(J - 5e-9 * I, 1e-4 * I, I)
-    assert qef.lqg_cost(system) == pytest.approx(1, rel=1e-12)
+    assert qef.lqg_cost(system) == pytest.approx(1, rel=1e-12, abs=0)
     assert relative(qef.covariance(system), I) < 1e-12
     assert relative(qef.lqg_sensitivity(system).A, 1e8 * I) < 1e-12
     # The state is an eigenstate of VᵀV, so the cost has its linear term alone.
     assert qef.growth_rate(system, 1e-9).value == pytest.approx(1e-9, rel=1e-9, abs=0)
-    assert qef.finite_horizon(system, 1e-3, 10).value == pytest.approx(1e-2, rel=1e-8)
+    assert qef.finite_horizon(system, 1e-3, 10).value == pytest.approx(1e-2, rel=1e-8, abs=0)
 
 
 def warm_line(frequency, occupancy, size=1.0):
@@ -94,8 +94,8 @@ def warm_line(frequency, occupancy, size=1.0):
 def test_a_narrow_line_gives_what_it_gives_in_the_rotating_frame(frequency):
     line, still = warm_line(frequency, 2), warm_line(0, 2)
     theta = 0.7 * qef.risk_threshold(still)
-    assert qef.lqg_cost(line) == pytest.approx(2.5, rel=1e-12)
-    assert np.trace(qef.spectra(line, frequency).Phi[0]).real == pytest.approx(10, rel=1e-9)
+    assert qef.lqg_cost(line) == pytest.approx(2.5, rel=1e-12, abs=0)
+    assert np.trace(qef.spectra(line, frequency).Phi[0]).real == pytest.approx(10, rel=1e-9, abs=0)
     for entry in (
         qef.risk_threshold,
         lambda system: qef.growth_rate(system, theta).value,
@@ -103,7 +103,7 @@ def test_a_narrow_line_gives_what_it_gives_in_the_rotating_frame(frequency):
         lambda system: qef.tail_bound(system, 8).value,
         lambda system: qef.worst_case(system, 0.1).value,
     ):
-        assert entry(line) == pytest.approx(entry(still), rel=1e-7)
+        assert entry(line) == pytest.approx(entry(still), rel=1e-7, abs=0)
 
 
 @pytest.mark.parametrize("size", [1e-160, 1e-100, 1e80, 1e95, 1e120])
@@ -115,12 +115,12 @@ def test_a_cost_at_the_edge_of_the_range_is_right_or_refused(size):
     except qef.ModelError:
         assert not 1e-100 <= size <= 1e95
         return
-    assert threshold * size * size == pytest.approx(qef.risk_threshold(plain), rel=1e-9)
+    assert threshold * size * size == pytest.approx(qef.risk_threshold(plain), rel=1e-9, abs=0)
     found, expected = (
         qef.growth_rate(system, threshold / 2),
         qef.growth_rate(plain, qef.risk_threshold(plain) / 2),
     )
-    assert (found.value, found.load) == pytest.approx((expected.value, expected.load), rel=1e-8)
+    assert (found.value, found.load) == pytest.approx((expected.value, expected.load), rel=1e-8, abs=0)
 
 
 def test_correlations_have_vanished_at_any_long_lag():
@@ -161,7 +161,7 @@ def test_a_tiny_theta_gives_the_lqg_cost(fraction):
         qef.sweep(problem, [theta])[0].rate,
         qef.compare(problem, theta).quantum.rate,
     ]
-    assert np.array(values) / theta == pytest.approx(np.trace(system.C @ P @ system.C.T) / 2, rel=1e-9)
+    assert np.array(values) / theta == pytest.approx(np.trace(system.C @ P @ system.C.T) / 2, rel=1e-9, abs=0)
     assert relative(qef.sensitivity(system, theta).C / theta, system.C @ P) < 1e-9
 
 
@@ -177,12 +177,12 @@ def test_a_theta_that_nothing_admits(theta):
 
     threshold = qef.risk_threshold(system)
     assert reached(qef.growth_rate, system) == reached(qef.sensitivity, system) == threshold
-    assert reached(qef.gradient, problem, controller) == pytest.approx(threshold)
+    assert reached(qef.gradient, problem, controller) == pytest.approx(threshold, rel=1e-6, abs=0)
     classical, quantum = reached(qef.leqg, problem), reached(qef.design, problem)
     assert threshold < classical < quantum < 1
     assert qef.risk_threshold(problem.close(qef.leqg(problem, 0.999 * classical))) > classical
     (farthest,) = qef.sweep(problem, [theta])
     assert farthest.rate == math.inf
-    assert qef.risk_threshold(farthest.system) == pytest.approx(quantum, rel=1e-6)
+    assert qef.risk_threshold(farthest.system) == pytest.approx(quantum, rel=1e-6, abs=0)
     table = qef.compare(problem, theta)
     assert (table.lqg.rate, table.classical, table.quantum) == (math.inf, None, None)

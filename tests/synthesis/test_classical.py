@@ -23,13 +23,15 @@ def test_stored_controllers(name):
     assert max(relative(getattr(found, block), getattr(expected, block)) for block in "abc") < 1e-9
     if stored["leqg_rate"] is not None:
         loop = problem.close(qef.leqg(problem, stored["theta"]))
-        assert qef.growth_rate(loop, stored["theta"]).value == pytest.approx(stored["leqg_rate"], rel=1e-9)
+        assert qef.growth_rate(loop, stored["theta"]).value == pytest.approx(
+            stored["leqg_rate"], rel=1e-9, abs=0
+        )
         return
     with pytest.raises(qef.InadmissibleError, match="classical risk-sensitive") as caught:
         qef.leqg(problem, stored["theta"])
     below = 0.999 * caught.value.threshold
     assert qef.risk_threshold(classical_loop(problem, qef.leqg(problem, below))) == pytest.approx(
-        below, rel=1e-3
+        below, rel=1e-3, abs=0
     )
 
 

@@ -58,12 +58,14 @@ def test_the_papers_descent_follows_the_gradient_from_lqg():
     result = qef.design(problem, theta, method="gradient", rtol=1e-6, callback=steps.append)
     start = qef.lqg(problem)
     slope = qef.gradient(problem, start, theta)
-    assert result.history[0] == pytest.approx(slope.value, rel=1e-8)
+    assert result.history[0] == pytest.approx(slope.value, rel=1e-8, abs=0)
     ratios = np.hstack(
         [((getattr(start, k) - getattr(steps[0].controller, k)) / getattr(slope, k)).ravel() for k in "abc"]
     )
     np.testing.assert_allclose(ratios, abs(ratios[0]), rtol=1e-4)
-    assert result.rate == pytest.approx(CASES["cold_oscillator"]["design"]["best_known_rate"], rel=1e-6)
+    assert result.rate == pytest.approx(
+        CASES["cold_oscillator"]["design"]["best_known_rate"], rel=1e-6, abs=0
+    )
 
 
 def test_every_accepted_step_is_stabilising_and_admissible():
@@ -72,7 +74,7 @@ def test_every_accepted_step_is_stabilising_and_admissible():
     assert "continuation" in result.message
     assert steps[0].theta < steps[-1].theta == theta
     for step in steps:
-        assert rate(problem, step.controller, step.theta) == pytest.approx(step.rate, rel=1e-5)
+        assert rate(problem, step.controller, step.theta) == pytest.approx(step.rate, rel=1e-5, abs=0)
 
 
 def test_a_callback_can_stop_the_descent_and_it_can_be_resumed():
@@ -80,8 +82,8 @@ def test_a_callback_can_stop_the_descent_and_it_can_be_resumed():
     stopped = qef.design(problem, 0.06, callback=lambda state: state.iterations == 2)
     assert (stopped.iterations, stopped.converged) == (2, False)
     resumed = qef.design(problem, 0.06, initial=stopped.controller)
-    assert resumed.history[0] == pytest.approx(stopped.rate, rel=1e-8)
-    assert resumed.rate == pytest.approx(qef.design(problem, 0.06).rate, rel=1e-6)
+    assert resumed.history[0] == pytest.approx(stopped.rate, rel=1e-8, abs=0)
+    assert resumed.rate == pytest.approx(qef.design(problem, 0.06).rate, rel=1e-6, abs=0)
 
 
 def test_running_out_of_iterations_is_reported():
@@ -106,7 +108,7 @@ def test_lower_orders_cost_more_and_improve_on_their_truncation():
     assert results[0].rate < results[1].rate < results[2].rate
     for result in results[1:]:
         assert result.rate < result.history[0]
-        assert result.rate == pytest.approx(rate(problem, result.controller, theta), rel=1e-8)
+        assert result.rate == pytest.approx(rate(problem, result.controller, theta), rel=1e-8, abs=0)
 
 
 def test_a_reduced_order_optimum_is_that_of_a_derivative_free_search():
@@ -123,7 +125,7 @@ def test_a_reduced_order_optimum_is_that_of_a_derivative_free_search():
     search = scipy.optimize.minimize(
         cost, [-1, np.sign(gain) / 2], method="Nelder-Mead", options={"fatol": 1e-11}
     )
-    assert result.rate == pytest.approx(search.fun, rel=1e-6)
+    assert result.rate == pytest.approx(search.fun, rel=1e-6, abs=0)
 
 
 def test_the_optimal_angle_is_that_of_a_search_over_plants():
@@ -132,10 +134,10 @@ def test_the_optimal_angle_is_that_of_a_search_over_plants():
     search = scipy.optimize.minimize_scalar(
         lambda angle: qef.design(cooled(angle), theta).rate, bounds=(-1, 1)
     )
-    assert result.rate == pytest.approx(search.fun, rel=1e-6)
+    assert result.rate == pytest.approx(search.fun, rel=1e-6, abs=0)
     assert 0.9 + result.angles[0] == pytest.approx(search.x, abs=1e-2)
     np.testing.assert_allclose(result.problem.plant.C, cooled(0.9 + result.angles[0]).plant.C, atol=1e-12)
-    assert rate(result.problem, result.controller, theta) == pytest.approx(result.rate, rel=1e-8)
+    assert rate(result.problem, result.controller, theta) == pytest.approx(result.rate, rel=1e-8, abs=0)
 
 
 def test_several_starts_find_the_better_of_two_angles():
@@ -150,7 +152,7 @@ def test_a_filter_estimates_the_state():
     problem = qef.Problem.filtering(cooled().plant, np.diag([1.0, 0.0]))
     kalman = qef.kalman(problem.plant)
     assert qef.lqg_cost(problem.close(qef.lqg(problem))) == pytest.approx(
-        kalman.covariance[0, 0] / 2, rel=1e-10
+        kalman.covariance[0, 0] / 2, rel=1e-10, abs=0
     )
     theta = 0.9 * qef.risk_threshold(problem.close(qef.lqg(problem)))
     assert qef.design(problem, theta).rate < rate(problem, qef.lqg(problem), theta)

@@ -36,7 +36,7 @@ def test_a_sweep_matches_single_designs_and_survives_infeasible_points(serial):
     assert [result.feasible for result in serial] == [theta < 40 for theta in THETAS]
     for result in serial:
         if result.feasible:
-            assert result.rate == pytest.approx(qef.design(problem, result.theta).rate, rel=1e-6)
+            assert result.rate == pytest.approx(qef.design(problem, result.theta).rate, rel=1e-6, abs=0)
         else:
             assert (result.rate, result.converged) == (np.inf, False)
             assert qef.risk_threshold(result.system) > 1.1
@@ -67,7 +67,7 @@ def test_nodes_on_an_executor(executor, monkeypatch):
     monkeypatch.setattr(executor, "submit", lambda *arguments: tasks.append(1) or submit(*arguments))
     here, there = (qef.sensitivity(system, stored["theta"], executor=where) for where in (None, executor))
     assert len(tasks) > 2
-    assert there.value == pytest.approx(here.value, rel=1e-12)
+    assert there.value == pytest.approx(here.value, rel=1e-12, abs=0)
     assert max(relative(getattr(there, name), getattr(here, name)) for name in "ABC") < 1e-11
     with pytest.raises(qef.InadmissibleError):
         qef.growth_rate(system, 1.2 * stored["threshold"], executor=executor)
@@ -76,4 +76,4 @@ def test_nodes_on_an_executor(executor, monkeypatch):
 def test_a_design_on_an_executor(executor):
     stored = CASES["cold_oscillator"]["design"]
     result = qef.design(case_problem("cold_oscillator"), stored["theta"], executor=executor)
-    assert result.rate == pytest.approx(stored["best_known_rate"], rel=1e-6)
+    assert result.rate == pytest.approx(stored["best_known_rate"], rel=1e-6, abs=0)

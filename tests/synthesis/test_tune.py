@@ -119,4 +119,4 @@ def test_the_bounded_minimax_step_is_that_of_slsqp(seed):
     fall = values.max() - (values + gradients @ step).max() - step @ step / 2
     assert fall == pytest.approx(values.max() - other.fun, rel=1e-3, abs=0)
     assert shares.min() >= 0
-    assert shares.sum() == pytest.approx(1)
+    assert shares.sum() == pytest.approx(1, rel=1e-6, abs=0)
