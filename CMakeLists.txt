@@ -116,7 +116,8 @@ function(add_core name)
   if(QEF_UNITY AND name STREQUAL "baseline" AND baseline_is_spare)
     # So lightly optimised, GCC cannot always see that a value is set.
     set(quiet $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
-    set_source_files_properties(${own_algebra} ${own_loops} PROPERTIES COMPILE_OPTIONS "${light};${quiet}")
+    set_source_files_properties(${own_algebra} ${own_loops} PROPERTIES COMPILE_OPTIONS "${light};${quiet}"
+                                                                       SKIP_PRECOMPILE_HEADERS ON)
   endif()
   # Of the copies of an inline function the linker keeps the first, so the least optimised come last.
   Python_add_library(${target} MODULE WITH_SOABI ${products} ${own_algebra} ${own_loops} ${own_bindings})
