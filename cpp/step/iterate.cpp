@@ -176,6 +176,9 @@ double Iterate::wobble(const Iterate& reference) const {
         for (int l = 0; l < kLanes; ++l) gained.push_back(ratio[l]);
       }
     const std::vector<Index>& order = trials[plant]->order;
+    double winding = 0;
+    for (size_t j = 1; j < order.size(); ++j) winding += std::arg(gained[order[j]] * std::conj(gained[order[j - 1]]));
+    if (!(std::abs(winding) < kPi / 2)) return kInfinity;
     for (size_t j = 1; j + 1 < order.size(); ++j)
       squared = std::max(squared, std::norm(gained[order[j - 1]] * gained[order[j + 1]] -
                                             gained[order[j]] * gained[order[j]]));

@@ -107,8 +107,8 @@ std::vector<Complex> candidates(const Trial& trial, bool real) {
 
 Seeded with_term(const Gains& gains, const Metric& metric, Index kept, const Term& term) {
   const Index k = gains.a.rows(), added = term.pole.imag() == 0 ? 1 : 2;
-  const Panel basis = Panel(metric.frame.left).block(0, 0, k, kept),
-              duals = Panel(metric.frame.right).block(0, 0, kept, k);
+  const Panel basis = Panel(metric.states).columns(0, kept),
+              duals = Panel(metric.readers).block(0, 0, kept, k);
   Matrix block(2, 2);
   block << term.pole.real(), -term.pole.imag(), term.pole.imag(), term.pole.real();
   // Only a controller that loses states changes its basis, which costs a stiff one digits.

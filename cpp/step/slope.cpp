@@ -20,11 +20,12 @@ Matrix Slope::curve(Index plant, const Matrix& directions) const {
 Vector Slope::precondition(const Vector& gradient, double damping) {
   if (!metric_) metric_.emplace(at_, Vector::Constant(plants(), 1.0 / plants()));
   const Index rows = own_.left.cols(), cols = own_.right.rows(), angles = at_.angles.size();
-  const Vector inverse = pseudo_inverse(metric_->diagonal(damping));
-  Matrix y = metric_->frame.lower(Eigen::Map<const Matrix>(gradient.data(), rows, cols), execution_.threads);
+  const Coordinates coordinates = metric_->coordinates(damping, damping);
+ const Vector& inverse = coordinates.preconditioner;
+  Matrix y = coordinates.frame.lower(Eigen::Map<const Matrix>(gradient.data(), rows, cols), execution_.threads);
   y.array() *= Eigen::Map<const Matrix>(inverse.data(), y.rows(), y.cols()).array();
   Vector result(size());
-  Eigen::Map<Matrix>(result.data(), rows, cols) = metric_->frame.lift(y, execution_.threads);
+  Eigen::Map<Matrix>(result.data(), rows, cols) = coordinates.frame.lift(y, execution_.threads);
   result.tail(angles) = inverse.tail(angles).cwiseProduct(gradient.tail(angles));
   return result;
 }

@@ -23,14 +23,13 @@ constexpr double kSeedShare = 0.03;
 // A minimisation of the model from one controller.
 class Descent {
  public:
-  Descent(const Iterate& base, std::shared_ptr<Iterate> start, Trust first, const Request& request)
-      : at(std::move(start)),
+  Descent(const Iterate& base, std::shared_ptr<Iterate> start, Trust first, const Request& request, double expected) : at(std::move(start)),
         trust(std::move(first)),
         base_(base),
         reference_(at),
         request_(request),
         tolerance_(request.rtol / 10 * base.level()),
-        floor_(request.rtol / 10) {
+        floor_(request.rtol / 10), expected_(expected) {
     trust.damping = std::max(trust.damping, floor_);
     for (int attempt = 0; attempt < kMaxAttempts && iterate(); ++attempt) continue;
   }
@@ -54,14 +53,11 @@ class Descent {
   bool settled = false, coarse = false;
 
  private:
-  std::shared_ptr<Iterate> reach(const Vector& direction) {
-    auto [gains, angles] = metric_->move(*at, direction);
-    return std::make_shared<Iterate>(base_, std::move(gains), std::move(angles));
-  }
-
   // Returns whether to go on.
   bool iterate() {
-    Subspace subspace(*at, metric(), trust.damping, trust.multipliers);
+    const Coordinates coordinates = metric().coordinates(trust.damping, expected_);
+ Subspace subspace(*at, coordinates, trust.multipliers);
+ expected_ = subspace.predicted / base_.level() / 10;
     if (!subspace.convex) return refuse();
     if (subspace.predicted <= tolerance_) {
       settled = refused_ || trust.damping <= floor_;
@@ -69,6 +65,10 @@ class Descent {
       if (!settled) trust.damping = std::max(floor_, trust.damping / 1e3);
       return !settled;
     }
+    const auto reach = [&](const Vector& direction) {
+      auto [gains, angles] = coordinates.move(*at, direction);
+      return std::make_shared<Iterate>(base_, std::move(gains), std::move(angles));
+    };
     auto next = reach(subspace.direction);
     const auto ratio = [&](const Iterate& other) {
       return (at->level() - other.level()) / subspace.predicted;
@@ -93,9 +93,9 @@ class Descent {
         (trust.multipliers + 3 * multipliers).unaryExpr([](double x) { return x > 4e-3 ? x : 0; });
     trust.multipliers /= trust.multipliers.sum();
     if (getenv("QEF_TRACE"))
-      printf("      lam %.1e pred %.1e rho %.2f wob %.2f strain %.2f doubt %.1e k %ld/%ld\n", trust.damping,
+      printf("      lam %.1e pred %.1e rho %.2f wob %.2f strain %.2f doubt %.1e cg %ld k %ld/%ld\n",  trust.damping,
              subspace.predicted / base_.level(), quality, next->wobble(*reference_), next->strain,
-             multipliers.dot(next->doubts) / base_.level(), metric_->importance.size(), at->gains.a.rows()),
+             multipliers.dot(next->doubts) / base_.level(), subspace.size(), metric_->importance.size(), at->gains.a.rows()),
           fflush(stdout);
     if (!(quality > 0.05)) return refuse();
     if (!holds(*next)) {
@@ -103,7 +103,7 @@ class Descent {
       return at != reference_ && quality > 0.5 && base_.level() - at->level() > fall / 10 ? false : refuse();
     }
     at = next, refused_ = false;
-    moved_ += metric_->length(direction);
+    moved_ += coordinates.length(direction);
     const double relief = std::abs(quality - 1) < 0.05 ? 100 : quality > 0.75 ? 8 : quality > 0.4 ? 2 : 0.5;
     trust.damping = std::max(floor_, trust.damping / relief);
     const double total = base_.level() - at->level();
@@ -131,6 +131,8 @@ class Descent {
   std::shared_ptr<const Iterate> reference_;
   const Request& request_;
   double tolerance_, floor_, moved_ = 0, growth_ = 1;
+  double expected_;  // the next relative fall
+  
   bool refused_ = false;
   std::optional<Metric> metric_;
 };
@@ -141,7 +143,7 @@ Step take_step(const Trials& trials, const Gains& gains, const Trust& trust, con
                const Execution& execution) {
   const auto base = std::make_shared<Iterate>(trials, gains, execution);
   const double cost = base->level();
-  auto best = std::make_unique<Descent>(*base, base, trust, request);
+  auto best = std::make_unique<Descent>(*base, base, trust, request, std::min(kLargeFall, 100 * trust.damping));
   bool renewed = false;
   for (int seeds = 0;
        seeds < kMaxSeeds && request.order && best->settled && cost - best->at->level() < kLargeFall * cost;
@@ -161,7 +163,7 @@ Step take_step(const Trials& trials, const Gains& gains, const Trust& trust, con
       seeded->gains.b.bottomRows(seeded->added) /= 4;
       start = std::make_shared<Iterate>(*base, seeded->gains, best->at->angles);
     }
-    auto other = std::make_unique<Descent>(*base, std::move(start), best->trust, request);
+    auto other = std::make_unique<Descent>(*base, std::move(start), best->trust, request, 10 * kWeak);
     if (!(other->at->level() < best->at->level() - request.rtol / 2 * cost)) break;
     best = std::move(other), renewed = true;
   }

@@ -56,15 +56,14 @@ Vector maximise_on_simplex(const Matrix& quadratic, const Vector& linear, Vector
   return mu / mu.sum();
 }
 
-Subspace::Subspace(const Iterate& at, const Metric& metric, double damping, const Vector& shares)
+Subspace::Subspace(const Iterate& at, const Coordinates& coordinates, const Vector& shares)
     : multipliers(shares) {
   const Index plants = shares.size();
-  const Frame frame = at.compose(metric.frame);
-  const Vector diagonal = metric.diagonal(damping), extra = diagonal - metric.diagonal(0),
-               inverse = pseudo_inverse(diagonal);
+  const Frame frame = at.compose(coordinates.frame);
+  const Vector &extra = coordinates.damping, &inverse = coordinates.preconditioner;
   std::vector<Vector> gradients, images;
   for (Index plant = 0; plant < plants; ++plant) gradients.push_back(at.gradient(frame, plant));
-  direction.setZero(diagonal.size());
+  direction.setZero(extra.size());
   slopes_.resize(0, plants);
   solve(at.values);
   for (double gain = 0; Index(basis_.size()) < kMaxDirections + 2 * (plants - 1);) {

@@ -16,13 +16,14 @@ Vector maximise_on_simplex(const Matrix& quadratic, const Vector& linear, Vector
 class Subspace {
  public:
   // H is summed over the plants with `shares`.
-  Subspace(const Iterate& at, const Metric& metric, double damping, const Vector& shares);
+  Subspace(const Iterate& at, const Coordinates& coordinates, const Vector& shares);
 
   // Solves again in the same span, knowing the values to which `direction` led. Without this, the curvature
   // that parts two equal costs would refuse good steps.
   void correct(const Vector& reached);
 
-  Vector direction, multipliers;
+  Index size() const { return basis_.size(); }
+ Vector direction, multipliers;
   double predicted = 0;  // the fall, without the damping
   bool convex = true;    // whether H + D is positive on the gradient
 

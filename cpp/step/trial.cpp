@@ -14,9 +14,9 @@ constexpr double kLinearLoad = 1e-20;
 // not before this many in all.
 constexpr Index kMaxLevel = 64, kMaxNodes = 2500;
 constexpr int kMaxRestarts = 6;
-// Below this many flops in a rule of the least level, the step costs more than the trial. It then pays to
-// start with twice the nodes, which let the step go farther.
-constexpr double kCheapFlops = 4e6;
+// Below this many flops in the Hessians of a rule, a trial costs less than the step after it. It then pays to start with
+// twice the nodes, which let the step go farther, and to be accurate whatever the tolerance.
+constexpr double kCheapFlops = 3e6, kCheapTolerance = 1e-8;
 
 Factorised factorise_loop(const Problem& p, const Gains& gains, double tolerance, int threads) {
   const Index n = p.A.rows(), k = gains.a.rows(), r = gains.b.cols();
@@ -260,12 +260,14 @@ Trial::Trial(const Problem& problem, const Gains& gains, double theta, double to
   const Ports ports = make_ports(problem, *factorisation);
   Phase phase(Phase::cover(factorisation->form.poles(), kCover));
   const Index budget = std::max(kMaxLevel * phase.size(), kMaxNodes);
-  if (first_level * phase.size() * ports.of_fields->node_flops() < kCheapFlops)
-    first_level = std::max(first_level, 16);
+  const double entries = problem.E.cols() * problem.C.rows();
+  const bool cheap = 8 * phase.size() * (ports.of_fields->node_flops() + 3e3 * square(std::min(entries, 16.0))) < kCheapFlops;
+  if (cheap) first_level = std::max(first_level, 16), tolerance = std::min(tolerance, kCheapTolerance);
   std::optional<Source> plain;
   for (int restarts = 0;; ++restarts) {
     Rule rule(*this, ports, phase, theta, tolerance, execution);
-    if (!rule.start(first_level / 2)) return;
+    // The Hessian only sets the rate of convergence, so it has fewer nodes.
+    if (!rule.start(std::max(4, first_level / (cheap || entries == 1 ? 2 : 4)))) return;
     std::optional<CVector> poles = CVector();
     for (bool last = false; !last && poles->size() == 0;) {
       if (!rule.refine()) return;
@@ -276,7 +278,7 @@ Trial::Trial(const Problem& problem, const Gains& gains, double theta, double to
         if (!poles) return;
         if (last || restarts == kMaxRestarts || poles->size() >= budget / kMaxLevel) poles = CVector();
       }
-      last |= rule.likely_error() <= tolerance * rule.value();
+      last |= level >= first_level && rule.likely_error() <= tolerance * rule.value();
     }
     if (poles->size() == 0) {
       outcome = kFinite, value = rule.value(), error = rule.likely_error();

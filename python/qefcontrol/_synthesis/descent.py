@@ -25,5 +25,5 @@ class Descent(Protocol):
 
 
 def trial_tolerance(rtol: float) -> float:
-    """Return the error that a trial may have: two of them must not hide a fall of a third of rtol."""
-    return max(rtol / 30, 1e-14)
+    """Return the error that a trial may have. It must not hide a fall of a third of rtol."""
+    return max(rtol / 8, 1e-14)
