@@ -73,6 +73,23 @@ Vector port_scaling(const Matrix& A, const Matrix& B, const Matrix& C) {
   });
 }
 
+// Beside fast states, the couplings of slow ones do not count in a norm, and can stay far above their rates.
+// Round-off then moves the slow poles. This corrects `scale` so that they are brought down too.
+Vector grade(const Matrix& A, const Vector& scale) {
+  constexpr double kFarLarger = 16;
+  // A state's own rate is that of the shortest cycles through it, which no scaling changes.
+  Matrix relative = scaled(A, scale).cwiseAbs();
+  const Vector rates = relative.cwiseProduct(relative.transpose()).rowwise().maxCoeff().cwiseSqrt();
+  const double fastest = rates.maxCoeff();
+  if (!(fastest > 0)) return scale;
+  const Vector weights =
+      rates.unaryExpr([&](double rate) { return 1 / std::sqrt(rate > 0 ? rate : fastest); });
+  relative = weights.asDiagonal() * relative * weights.asDiagonal();
+  if (!(relative.maxCoeff() > kFarLarger && relative.maxCoeff() < 1e100)) return scale;
+  relative.diagonal().setOnes();
+  return scale.cwiseProduct(balance(relative));
+}
+
 }  // namespace
 
 Matrix scaled(const Matrix& A, const Vector& scale) {
@@ -101,21 +118,6 @@ Vector balance(const Matrix& A, const Matrix& B, const Matrix& C, bool alternati
   // A common factor is free. Giving B and C one size keeps the Gramians of a companion form in range.
   const double common = power_of_two(std::sqrt(inputs(scale)) / std::sqrt(outputs(scale)));
   return common > 0 && std::isfinite(common) ? Vector(common * scale) : scale;
-}
-
-Vector grade(const Matrix& A, const Vector& scale) {
-  constexpr double kFarLarger = 16;
-  // A state's own rate is that of the shortest cycles through it, which no scaling changes.
-  Matrix relative = scaled(A, scale).cwiseAbs();
-  const Vector rates = relative.cwiseProduct(relative.transpose()).rowwise().maxCoeff().cwiseSqrt();
-  const double fastest = rates.maxCoeff();
-  if (!(fastest > 0)) return scale;
-  const Vector weights =
-      rates.unaryExpr([&](double rate) { return 1 / std::sqrt(rate > 0 ? rate : fastest); });
-  relative = weights.asDiagonal() * relative * weights.asDiagonal();
-  if (!(relative.maxCoeff() > kFarLarger && relative.maxCoeff() < 1e100)) return scale;
-  relative.diagonal().setOnes();
-  return scale.cwiseProduct(balance(relative));
 }
 
 }  // namespace qef

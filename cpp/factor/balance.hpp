@@ -14,11 +14,7 @@ Vector balance(const Matrix& A);
 // The same for a system. A alone cannot settle the scale of states that it couples weakly or in one
 // direction, so there are two choices: to leave that scale as it is given, or to equalise how strongly each
 // state is reached and seen. The first is preferred unless it leaves B and C far larger. `alternative` asks
-// for the other. Either is corrected by `grade`.
+// for the other. Either is then corrected for stiffness.
 Vector balance(const Matrix& A, const Matrix& B, const Matrix& C, bool alternative);
-
-// Beside fast states, the couplings of slow ones do not count in a norm, and can stay far above their rates.
-// Round-off then moves the slow poles. This corrects `scale` so that they are brought down too.
-Vector grade(const Matrix& A, const Vector& scale);
 
 }  // namespace qef

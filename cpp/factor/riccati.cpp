@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "factor/balance.hpp"
 #include "factor/schur.hpp"
@@ -47,6 +48,42 @@ bool is_semidefinite(Matrix X) {
   return true;
 }
 
+// Overwrites [W, R] with [anything, W⁻¹ R], by Gauss–Jordan elimination on panels of columns. Nearly all of
+// it is matrix products, which run several times faster than the triangular solves of an LU factorisation.
+void eliminate(Matrix& M) {
+  constexpr Index kPanel = 16;
+  const Index n = M.rows();
+  for (Index begin = 0; begin < n; begin += kPanel) {
+    const Index width = std::min(kPanel, n - begin), end = begin + width;
+    // The panel becomes those columns of the elimination matrix that differ from the identity's.
+    for (Index k = begin; k < end; ++k) {
+      Index below = 0;
+      M.col(k).tail(n - k).cwiseAbs().maxCoeff(&below);
+      if (below) M.row(k).tail(M.cols() - begin).swap(M.row(k + below).tail(M.cols() - begin));
+      const double inverse = 1 / M(k, k);
+      M.col(k) *= -inverse;
+      M(k, k) = inverse;
+      for (Index j = begin; j < end; ++j)
+        if (j != k) M.col(j) += std::exchange(M(k, j), 0.0) * M.col(k);
+    }
+    auto rest = M.rightCols(M.cols() - end);
+    const Matrix rows = rest.middleRows(begin, width);
+    rest.middleRows(begin, width).setZero();
+    rest.noalias() += M.middleCols(begin, width) * rows;
+  }
+}
+
+// a b where that is symmetric. Of a large one only three quarters are formed.
+Matrix symmetric_product(const Matrix& a, const Matrix& b) {
+  const Index n = b.cols(), first = n < 48 ? n : n / 2;
+  Matrix product(n, n);
+  product.leftCols(first).noalias() = a * b.leftCols(first);
+  product.bottomRightCorner(n - first, n - first).noalias() =
+      a.bottomRows(n - first) * b.rightCols(n - first);
+  product.topRightCorner(first, n - first) = product.bottomLeftCorner(n - first, first).transpose();
+  return (product + product.transpose()) / 2;
+}
+
 struct Doubled {
   std::optional<Matrix> X;
   bool escapes = false;  // the cost over a finite horizon is unbounded, so there is no semidefinite solution
@@ -75,22 +112,24 @@ Doubled by_doubling(const Scaled& equation) {
   const Matrix driven = real_times(inverse, equation.G);
   const Matrix W = 2 * shift * real_solve(shifted.transpose() + real_times(equation.Q, driven), identity);
   Matrix F = identity + W.transpose(), G = real_times(driven, W), H = Matrix::Zero(n, n);
-  Matrix added = real_times(W, real_times(equation.Q, inverse)), both(n, 2 * n);
+  Matrix added = symmetric_product(W, real_times(equation.Q, inverse)), system(n, 3 * n);
   double growth = 0;
   for (int step = 0; step < kMostDoublings; ++step) {
-    H += (added + added.transpose()) / 2;
+    H += added;
     // The cost to go rises with the horizon until it passes through infinity. Round-off is ε ‖F‖² of it.
     if (added.diagonal().minCoeff() < -kClearOfRoundOff * largest(H)) return {std::nullopt, growth < 1e4};
     const double size = largest(F);
     if (size < kSettled) return {std::move(H)};
     if (!(size < kDiverged)) break;
     growth = std::max(growth, size);
-    both << F, G;
-    const Matrix solved = real_solve(identity + real_times(G, H), both), moved = real_times(F, solved);
-    const Matrix transposed = F.transpose(), spread = real_times(moved.rightCols(n), transposed);
-    added = real_times(transposed, real_times(H, solved.leftCols(n)));
-    G += (spread + spread.transpose()) / 2;
-    F = moved.leftCols(n);
+    system.leftCols(n).noalias() = G * H;
+    system.leftCols(n).diagonal().array() += 1;
+    system.middleCols(n, n) = F, system.rightCols(n) = G;
+    eliminate(system);
+    const Matrix transposed = F.transpose(), moved = F * system.middleCols(n, n);
+    added = symmetric_product(transposed, H * system.middleCols(n, n));
+    G += symmetric_product(F * system.rightCols(n), transposed);
+    F = moved;
   }
   return {};
 }

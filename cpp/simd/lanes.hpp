@@ -138,13 +138,19 @@ struct ViewOf {
 template <class L>
 class MatrixOf : public ViewOf<L> {
  public:
-  MatrixOf(Index height, Index width)
-      : ViewOf<L>{nullptr, height, width, width | 1}, storage_(new EntryOf<L>[height * this->stride]) {
-    this->data = storage_.get();
+  MatrixOf(Index height, Index width) : ViewOf<L>{nullptr, height, width, width | 1} {
+    if (height == 0) return;
+    // Aligned by hand: an aligned allocation misses the allocator's cache, and took a fifth of a small
+    // design.
+    size_t bytes = (height * this->stride + 1) * sizeof(EntryOf<L>);
+    storage_.reset(new char[bytes]);
+    void* start = storage_.get();
+    this->data =
+        static_cast<EntryOf<L>*>(std::align(alignof(EntryOf<L>), bytes - sizeof(EntryOf<L>), start, bytes));
   }
 
  private:
-  std::unique_ptr<EntryOf<L>[]> storage_;
+  std::unique_ptr<char[]> storage_;
 };
 
 using View = ViewOf<Lane>;

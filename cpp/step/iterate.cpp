@@ -177,7 +177,8 @@ double Iterate::wobble(const Iterate& reference) const {
       }
     const std::vector<Index>& order = trials[plant]->order;
     double winding = 0;
-    for (size_t j = 1; j < order.size(); ++j) winding += std::arg(gained[order[j]] * std::conj(gained[order[j - 1]]));
+    for (size_t j = 1; j < order.size(); ++j)
+      winding += std::arg(gained[order[j]] * std::conj(gained[order[j - 1]]));
     if (!(std::abs(winding) < kPi / 2)) return kInfinity;
     for (size_t j = 1; j + 1 < order.size(); ++j)
       squared = std::max(squared, std::norm(gained[order[j - 1]] * gained[order[j + 1]] -
@@ -252,7 +253,8 @@ Vector Iterate::gradient(const Frame& composed, Index plant) const {
   return lower(composed, gradients_[plant]);
 }
 
-Vector Iterate::curve(const Frame& composed, const Vector& direction, const Vector& shares) const {
+Vector Iterate::curve(const Frame& composed, const Vector& direction, const Vector& shares,
+                      double stiffness) const {
   const Index k = S_.rows(), r = gains.b.cols(), rows = composed.left.cols(), cols = composed.right.rows();
   Matrix change = composed.lift({direction.data(), rows, cols, rows}, execution.threads);
   for (Index j = 0; j < angles.size(); ++j)
@@ -273,7 +275,7 @@ Vector Iterate::curve(const Frame& composed, const Vector& direction, const Vect
     const View wide = work.wide.columns(0, slab.inputs.cols);
     gemm(panel(wide), panel(slab.inputs), kPlain, change, kAdjoint);
     for (Index b = 0; b < slab.count; ++b) {
-      const Lane weight = shares[slab.plant] * slab.batches[b].curved_weight;
+      const Lane weight = shares[slab.plant] * stiffened(slab.batches[b].curved_weight, stiffness);
       small_product<true, false>(work.Q, slab(slab.outputs, b), slab(wide, b));
       fill(work.Q, [&](Index i, Index j) { return weight * work.Q(i, j); });
       slab.batches[b].curvature->apply(work.curved, work.Q, work.scratch);

@@ -25,6 +25,10 @@ inline Panel panel(const View& a) {
   return {reinterpret_cast<const double*>(a.data), 2 * kLanes * a.cols, a.rows, 2 * kLanes * a.stride};
 }
 
+inline Lane stiffened(const Lane& weight, double stiffness) {
+  return weight > 0 ? weight + stiffness : weight;
+}
+
 // Some batches of one trial, side by side, so that they share one matrix product.
 struct Slab {
   const Batch* batches;
@@ -57,6 +61,7 @@ class Iterate {
   // How far the nodes are from resolving the closed loop's poles: the largest second difference of the phase
   // that they have gained since `reference`. A pole that crosses the axis between two nodes makes it about
   // two.
+  // It is infinite if that phase winds, as it does for a pole that has crossed by far.
   double wobble(const Iterate& reference) const;
 
   // Must be called before what follows, and before `Slab::inputs` and `Slab::outputs` are read.
@@ -64,8 +69,9 @@ class Iterate {
   // Directions are vectors in a Frame: the entries of y, by columns, and then the angles if those are free.
   Frame compose(const Frame& coordinates) const;
   Vector gradient(const Frame& composed, Index plant) const;
-  // The Gauss–Newton matrix of the plants, summed with `shares`, times a direction.
-  Vector curve(const Frame& composed, const Vector& direction, const Vector& shares) const;
+  // The Gauss–Newton matrix of the plants, summed with `shares`, times a direction. `stiffness` is added to
+  // the weight of each node.
+  Vector curve(const Frame& composed, const Vector& direction, const Vector& shares, double stiffness) const;
 
   const Trials& trials;
   const Execution& execution;

@@ -3,7 +3,8 @@
 namespace qef {
 namespace {
 
-constexpr Index kMaxDirections = 60;
+// The most directions for one plant: to show that no fall is left, and to find one that is plain to see.
+constexpr Index kMaxDirections = 60, kEnoughDirections = 12;
 // The share of the fall that may be left unfound.
 constexpr double kSlack = 1e-2;
 
@@ -56,7 +57,8 @@ Vector maximise_on_simplex(const Matrix& quadratic, const Vector& linear, Vector
   return mu / mu.sum();
 }
 
-Subspace::Subspace(const Iterate& at, const Coordinates& coordinates, const Vector& shares)
+Subspace::Subspace(const Iterate& at, const Coordinates& coordinates, const Vector& shares, double stiffness,
+                   double tolerance)
     : multipliers(shares) {
   const Index plants = shares.size();
   const Frame frame = at.compose(coordinates.frame);
@@ -76,8 +78,9 @@ Subspace::Subspace(const Iterate& at, const Coordinates& coordinates, const Vect
     if (!(left > square(kSlack) * gain) ||
         (left < kSlack * gain && basis_.size() * (gain - previous) < kSlack * gain))
       break;
+    if (plants == 1 && Index(basis_.size()) >= kEnoughDirections && gain > 4 * tolerance) break;
     for (size_t j = 0; j < basis_.size(); ++j) next -= images[j].dot(next) * basis_[j];
-    const Vector image = at.curve(frame, next, shares) + extra.cwiseProduct(next);
+    const Vector image = at.curve(frame, next, shares, stiffness) + extra.cwiseProduct(next);
     const double size = image.dot(next);
     if (!(size > 0)) {
       convex = !basis_.empty();

@@ -15,15 +15,16 @@ Vector maximise_on_simplex(const Matrix& quadratic, const Vector& linear, Vector
 
 class Subspace {
  public:
-  // H is summed over the plants with `shares`.
-  Subspace(const Iterate& at, const Coordinates& coordinates, const Vector& shares);
+  // H is summed over the plants with `shares`, and stiffened as in `Iterate::curve`. A fall far above
+  // `tolerance` is sought less thoroughly.
+  Subspace(const Iterate& at, const Coordinates& coordinates, const Vector& shares, double stiffness,
+           double tolerance);
 
   // Solves again in the same span, knowing the values to which `direction` led. Without this, the curvature
   // that parts two equal costs would refuse good steps.
   void correct(const Vector& reached);
 
-  Index size() const { return basis_.size(); }
- Vector direction, multipliers;
+  Vector direction, multipliers;
   double predicted = 0;  // the fall, without the damping
   bool convex = true;    // whether H + D is positive on the gradient
 

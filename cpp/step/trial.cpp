@@ -14,8 +14,8 @@ constexpr double kLinearLoad = 1e-20;
 // not before this many in all.
 constexpr Index kMaxLevel = 64, kMaxNodes = 2500;
 constexpr int kMaxRestarts = 6;
-// Below this many flops in the Hessians of a rule, a trial costs less than the step after it. It then pays to start with
-// twice the nodes, which let the step go farther, and to be accurate whatever the tolerance.
+// Below this many flops in the Hessians of a rule, a trial costs less than the step after it. It then pays to
+// start with twice the nodes, which let the step go farther, and to be accurate whatever the tolerance.
 constexpr double kCheapFlops = 3e6, kCheapTolerance = 1e-8;
 
 Factorised factorise_loop(const Problem& p, const Gains& gains, double tolerance, int threads) {
@@ -261,7 +261,9 @@ Trial::Trial(const Problem& problem, const Gains& gains, double theta, double to
   Phase phase(Phase::cover(factorisation->form.poles(), kCover));
   const Index budget = std::max(kMaxLevel * phase.size(), kMaxNodes);
   const double entries = problem.E.cols() * problem.C.rows();
-  const bool cheap = 8 * phase.size() * (ports.of_fields->node_flops() + 3e3 * square(std::min(entries, 16.0))) < kCheapFlops;
+  const bool cheap =
+      8 * phase.size() * (ports.of_fields->node_flops() + 3e3 * square(std::min(entries, 16.0))) <
+      kCheapFlops;
   if (cheap) first_level = std::max(first_level, 16), tolerance = std::min(tolerance, kCheapTolerance);
   std::optional<Source> plain;
   for (int restarts = 0;; ++restarts) {

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cost.moments import lqg_cost
+from .._cost.moments import lqg_cost_with_error
 from .._cost.quadrature import Want, integrate
 from .._cost.rate import checked_integrand
 from .._cost.threshold import Threshold, threshold
@@ -25,22 +25,25 @@ class Tangent(NamedTuple):
 def tangent(system: System, theta: float, rtol: float, threads: int | None) -> Tangent | None:
     """Return the tangent at θ > 0, or None if θ is inadmissible."""
     integrand = checked_integrand(system, theta, rtol, threads, "auto", None)
+    resolvent, noise, whitened = system._conditioning
+    integrand.transfer = resolvent.transfer
     with serial_blas(len(system.A)):
-        integral = integrate(system._resolvent, integrand, Want.GRADIENT)
+        integral = integrate(resolvent, integrand, Want.GRADIENT)
     if integral is None:
         return None
     assert integral.gradient is not None
     assert integral.gradient_change is not None
     # Υ depends on θ and C through θ CᵀC alone, so θ dΥ/dθ = ½ ⟨∂Υ/∂C, C⟩.
-    C = system.C * system._resolvent.scale
+    C = (whitened.equations.C if whitened else system.C) * resolvent.scale
     slope, change = (np.vdot(blocks[2], C) for blocks in (integral.gradient, integral.gradient_change))
-    error = abs(change) + integral.gradient_noise[2] * np.linalg.norm(C)
+    error = abs(change) + integral.gradient_noise[2] * np.linalg.norm(C) + 2 * noise * abs(slope)
+    integral.noise += 2 * noise * integral.value
     return Tangent(theta, integral.value, integral.error, float(slope) / theta / 2, float(error) / theta / 2)
 
 
 def end(system: System, threads: int | None = None) -> Threshold:
     """Return the risk threshold, and whether it is resolved."""
-    return threshold(system._resolvent, thread_count(threads))
+    return threshold(system._conditioning.resolvent, thread_count(threads))
 
 
 class RateCurve:
@@ -53,7 +56,7 @@ class RateCurve:
 
     def __init__(self, system: System, rtol: float, threads: int | None) -> None:
         self.system, self._rtol, self._threads = system, rtol, threads
-        self.origin = Tangent(0.0, 0.0, 0.0, lqg_cost(system), system._resolvent.energy_error / 2)
+        self.origin = Tangent(0.0, 0.0, 0.0, *lqg_cost_with_error(system))
         self.limit = end(system, threads)
         self._found: dict[float, Tangent | None] = {0.0: self.origin}
 

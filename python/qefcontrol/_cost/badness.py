@@ -107,6 +107,8 @@ class RateJudge:
                     error = float(np.trace(np.abs(system.C) @ errors @ np.abs(system.C.T))) / 2
             else:
                 integrand = checked_integrand(system, self.theta, self.rtol, self.threads, "auto", None)
+                resolvent = system._conditioning.resolvent
+                integrand.transfer = resolvent.transfer
                 if (integral := integrate(resolvent, integrand, Want.RATE)) is None:
                     badness = Badness(
                         Outcome.INADMISSIBLE, highest_peak(resolvent, self.theta, self.threads).load

@@ -52,7 +52,9 @@ def risk_threshold(system: System, *, threads: int | None = None) -> float:
         >>> round(qef.risk_threshold(qef.System.classical(-2, 1, 1)), 9)
         4.0
     """
-    found = threshold(_checks.instance("system", system, System)._resolvent, thread_count(threads))
+    found = threshold(
+        _checks.instance("system", system, System)._conditioning.resolvent, thread_count(threads)
+    )
     if not found.resolved:
         warn_accuracy(
             f"The state is pure, or nearly so: the risk threshold is above {found.theta:.6g} and may be infinite, "

@@ -71,21 +71,20 @@ class Newton:
 
     def __call__(self, objective: Objective, point: Point, rtol: float) -> Iterator[State]:
         tolerance, least_level, failed_seeds = trial_tolerance(rtol), FIRST_LEVEL, 0
-        step, limit, promised = None, math.inf, 0.0
+        # `failed` is the largest fall that was predicted at this point, and that a trial did not find.
+        step, limit, failed = None, math.inf, 0.0
         while point.value > 0:
             seeding = failed_seeds < _FAILED_SEEDS and limit == math.inf
             step = propose(objective, point, rtol, step, limit, self.order if seeding else 0)
-            # Under a limit, a small prediction says nothing of the distance to the minimum.
-            promised = (
-                step.predicted
-                if (step.predicted < limit / 8 and step.predicted > _SETTLED * rtol) or limit == math.inf
-                else max(promised, step.predicted)
-            )
             idle = step.predicted <= _SETTLED * rtol
-            refine = point.level < _FINEST_LEVEL and (limit < math.inf or step.coarse)
-            converged = idle and promised <= rtol and not (step.coarse and refine)
-            yield State(point, math.sqrt(max(promised, 0.0)), converged)
-            if converged or (idle and not refine):
+            if idle and limit < math.inf and not failed:
+                # Under a limit, a small prediction says nothing of the distance to the minimum.
+                limit = math.inf
+                continue
+            refine = point.level < _FINEST_LEVEL and (failed > rtol or step.coarse)
+            converged = idle and failed <= rtol and not refine
+            yield State(point, math.sqrt(max(step.predicted, failed)), converged)
+            if idle and not refine:
                 return
             if refine and (idle or (step.coarse and step.predicted < _SHORT_STEP)):
                 least_level = 2 * point.level
@@ -93,7 +92,7 @@ class Newton:
                 _log.debug("No step is left on this rule: going to level %d.", least_level)
                 if (finer := objective.at(point.variables, tolerance, least_level)) is None:
                     return
-                point, step, limit = finer, None, math.inf
+                point, step, limit, failed = finer, None, math.inf, 0.0
                 continue
 
             gains = objective.shifted(Gains(step.a, step.b, step.c), -1)
@@ -105,7 +104,9 @@ class Newton:
                 *(objective.theta, point.level, " with new poles" * step.seeded, step.predicted, quality),
             )
             if trial and quality > _ACCEPTED:
-                point = trial
+                point, failed = trial, 0.0
+            elif not step.seeded:
+                failed = max(failed, step.predicted)
             if quality > _TRUSTED:
                 limit = 4 * limit if step.predicted > limit / 8 else math.inf
             elif step.seeded:

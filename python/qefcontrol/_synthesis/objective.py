@@ -1,5 +1,6 @@
 """The cost that a design minimises: Υ/θ, which is the LQG cost at θ = 0, on the worst of some plants."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -15,6 +16,7 @@ from .._cost.integrand import Integrand
 from .._cost.quadrature import FIRST_LEVEL, Want, integrate
 from .._errors import ModelError, UnstableError
 from .._linalg.resolvent import Resolvent
+from .._linalg.whitening import conditioning
 from .._models.problem import Problem
 from .._native import core
 from .classical import Gains
@@ -109,20 +111,23 @@ class Objective:
 
     def certify(self, point: Point) -> Point | None:
         """Return the point with the cost that `growth_rate` would give, or None if that refuses θ."""
-        loops = [Resolvent.of(trial.factorisation) for trial in point.trials]
-        if any(loop.noise > RATE_TOLERANCE / 100 * math.sqrt(loop.energy) for loop in loops):
-            loops = self.factor(point.variables, 1e-12) or loops
         costs = []
-        for loop, trial in zip(loops, point.trials, strict=True):
-            if self.theta == 0:
-                costs.append((loop.energy / 2, loop.energy_error / 2))
-                continue
-            integrand = Integrand(
-                loop.transfer, self.theta, RATE_TOLERANCE, self.threads, "auto", self.executor
-            )
-            if (integral := integrate(loop, integrand, Want.RATE, min(trial.level, 4 * FIRST_LEVEL))) is None:
-                return None
-            costs.append((integral.value / self.theta, integral.error / self.theta))
+        for loop, trial in zip(self.loops(point.variables), point.trials, strict=True):
+            resolvent = Resolvent.of(trial.factorisation)
+            if resolvent.noise > RATE_TOLERANCE / 100 * math.sqrt(resolvent.energy):
+                with contextlib.suppress(UnstableError, ModelError):
+                    resolvent = Resolvent(*loop)
+            resolvent, noise, _ = conditioning(*loop, resolvent)
+            value, error = resolvent.energy / 2, resolvent.energy_error / 2
+            if self.theta:
+                integrand = Integrand(
+                    resolvent.transfer, self.theta, RATE_TOLERANCE, self.threads, "auto", self.executor
+                )
+                integral = integrate(resolvent, integrand, Want.RATE, min(trial.level, 4 * FIRST_LEVEL))
+                if integral is None:
+                    return None
+                value, error = integral.value / self.theta, integral.error / self.theta
+            costs.append((value, error + 2 * noise * value))
         value, error = max(costs)
         return point._replace(value=value, error=error)
 
