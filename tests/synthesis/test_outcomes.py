@@ -260,7 +260,7 @@ def test_a_step_that_raises_the_rate_is_not_taken(monkeypatch):
 
 @pytest.mark.parametrize("fault", ["inadmissible", "another rate"])
 def test_a_design_that_the_final_integration_contradicts_has_not_converged(fault, monkeypatch):
-    def certify(objective, point):
+    def certify(objective, point, rtol):
         return None if fault == "inadmissible" else point._replace(value=point.value * (1 + 1e-5))
 
     monkeypatch.setattr(Objective, "certify", certify)

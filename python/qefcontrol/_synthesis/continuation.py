@@ -22,7 +22,8 @@ class Policy:
     """How far each stage goes, and when the search for a feasible controller is given up.
 
     Attributes:
-        advance: A stage goes this far from the last θ towards the threshold of the last controller.
+        opening: The start is no optimum, and needs room to move: its stage is at this share of its threshold.
+        advance: A later stage goes this far from the last θ towards the threshold of the last controller.
         leaps: Beyond that threshold, these multiples of the last stride are tried on the line through the last two
             controllers.
         rtol, iterations: A stage only prepares the next, so it is solved roughly.
@@ -33,6 +34,7 @@ class Policy:
         standstill: A relative stride that ends the search whatever the target.
     """
 
+    opening: float = 0.85
     advance: float = 0.9
     leaps: tuple[float, ...] = (2.0, 1.0, 0.5)
     rtol: float = 1e-4
@@ -75,14 +77,14 @@ def reach_of(variables: Variables, loops: Sequence[Resolvent], threads: int) -> 
 
 
 def continue_to(
-    target: Objective, start: Reach, theta: float, origin: str, descent: Descent, farthest: Reach
+    target: Objective, start: Reach, origin: str, descent: Descent, farthest: Reach
 ) -> Generator[Progress, None, Progress]:
-    """Yield the progress of the stages from a controller that was made for `theta`.
+    """Yield the progress of the stages from a stabilising controller.
 
     Return a start at the target, or else an infeasible end with the controller that admits the most.
     """
     effort, reach = Effort(descent, POLICY.rtol, POLICY.iterations), start
-    path = [(theta if theta < start.theta else 0.0, start.variables)]
+    path = [(0.0, start.variables)]
     while (reason := POLICY.reason_to_stop([entry[0] for entry in path], reach.theta, target.theta)) is None:
         if (found := _next_stage(target, path, reach.theta)) is None:
             reason = "the next stage is not admissible"
@@ -115,7 +117,8 @@ def _next_stage(
         for leap in POLICY.leaps if old.gains.a.shape == variables.gains.a.shape else ():
             if (further := min(target.theta, theta + leap * (theta - earlier))) > limit:
                 tries.append((further, _extrapolated(old, variables, (further - theta) / (theta - earlier))))
-    tries.append((min(target.theta, theta + POLICY.advance * (limit - theta)), variables))
+    share = POLICY.advance if len(path) > 1 else POLICY.opening
+    tries.append((min(target.theta, theta + share * (limit - theta)), variables))
     for further, guess in tries:
         objective = target.replace(theta=further)
         if point := objective.at(guess, trial_tolerance(POLICY.rtol)):

@@ -1,5 +1,6 @@
 """The trust-region Gauss–Newton descent. The core takes each trial and each step; this is the policy between them."""
 
+import itertools
 import logging
 import math
 from collections.abc import Iterator
@@ -27,6 +28,9 @@ _ACCEPTED, _TRUSTED = 0.02, 0.3
 _FINEST_LEVEL, _SHORT_STEP = 64, 1e-5
 # New poles are no longer proposed once so many have failed their trial.
 _FAILED_SEEDS = 2
+# The rate stays finite at the threshold, so a descent can run up against that and then creep along it. After so many
+# steps, and again after twice as many, it tries detours: rough descents at these shares of θ, where it has room.
+_CREEPING, _DETOURS, _DETOUR_RTOL, _DETOUR_STEPS = 6, (0.85, 0.96), 1e-3, 6
 
 
 class Step(NamedTuple):
@@ -70,6 +74,29 @@ class Newton:
     order: int
 
     def __call__(self, objective: Objective, point: Point, rtol: float) -> Iterator[State]:
+        patience, states = _CREEPING, self._steps(objective, point, rtol)
+        for count in itertools.count(1):
+            if (state := next(states, None)) is None:
+                return
+            yield state
+            if count >= patience and objective.theta and state.residual**2 > _SHORT_STEP:
+                patience = 2 * count
+                if better := self._detour(objective, state.point, rtol):
+                    states = self._steps(objective, better, rtol)
+
+    def _detour(self, objective: Objective, point: Point, rtol: float) -> Point | None:
+        """Return a better point, if a descent at a lower θ leads to one."""
+        for share in _DETOURS:
+            lower = objective.replace(theta=share * objective.theta)
+            if (start := lower.at(point.variables, trial_tolerance(_DETOUR_RTOL))) is None:
+                return None
+            *_, end = itertools.islice(self._steps(lower, start, _DETOUR_RTOL), _DETOUR_STEPS + 1)
+            if found := objective.at(end.point.variables, trial_tolerance(rtol)):
+                _log.debug("A detour at theta=%g gains %.2e.", lower.theta, 1 - found.value / point.value)
+                return found if found.value < point.value else None
+        return None
+
+    def _steps(self, objective: Objective, point: Point, rtol: float) -> Iterator[State]:
         tolerance, least_level, failed_seeds = trial_tolerance(rtol), FIRST_LEVEL, 0
         # `failed` is the largest fall that was predicted at this point, and that a trial did not find.
         step, limit, failed = None, math.inf, 0.0
@@ -81,13 +108,15 @@ class Newton:
                 # Under a limit, a small prediction says nothing of the distance to the minimum.
                 limit = math.inf
                 continue
-            refine = point.level < _FINEST_LEVEL and (failed > rtol or step.coarse)
+            # A trial that adds poles for its spikes may end below the level that was asked for.
+            level = max(point.level, least_level)
+            refine = level < _FINEST_LEVEL and (failed > rtol or step.coarse)
             converged = idle and failed <= rtol and not refine
             yield State(point, math.sqrt(max(step.predicted, failed)), converged)
             if idle and not refine:
                 return
             if refine and (idle or (step.coarse and step.predicted < _SHORT_STEP)):
-                least_level = 2 * point.level
+                least_level = 2 * level
             if idle:
                 _log.debug("No step is left on this rule: going to level %d.", least_level)
                 if (finer := objective.at(point.variables, tolerance, least_level)) is None:

@@ -23,7 +23,7 @@ from .classical import Gains
 from .detectors import Detectors
 
 NO_ANGLES = np.zeros(0)
-# The rate that a design reports is evaluated to this tolerance.
+# The rate that a design reports is evaluated to this tolerance, or to rtol if that is tighter.
 RATE_TOLERANCE = 1e-9
 
 
@@ -109,19 +109,19 @@ class Objective:
         except (UnstableError, ModelError):
             return None
 
-    def certify(self, point: Point) -> Point | None:
+    def certify(self, point: Point, rtol: float) -> Point | None:
         """Return the point with the cost that `growth_rate` would give, or None if that refuses θ."""
         costs = []
         for loop, trial in zip(self.loops(point.variables), point.trials, strict=True):
             resolvent = Resolvent.of(trial.factorisation)
-            if resolvent.noise > RATE_TOLERANCE / 100 * math.sqrt(resolvent.energy):
+            if resolvent.noise > rtol / 100 * math.sqrt(resolvent.energy):
                 with contextlib.suppress(UnstableError, ModelError):
                     resolvent = Resolvent(*loop)
             resolvent, noise, _ = conditioning(*loop, resolvent)
             value, error = resolvent.energy / 2, resolvent.energy_error / 2
             if self.theta:
                 integrand = Integrand(
-                    resolvent.transfer, self.theta, RATE_TOLERANCE, self.threads, "auto", self.executor
+                    resolvent.transfer, self.theta, rtol, self.threads, "auto", self.executor
                 )
                 integral = integrate(resolvent, integrand, Want.RATE, min(trial.level, 4 * FIRST_LEVEL))
                 if integral is None:

@@ -45,7 +45,7 @@ def search(
 def certified(progress: Progress, rtol: float) -> Progress:
     """Return the progress with the rate that `growth_rate` gives. If that differs, it has not converged."""
     old = progress.point
-    point = progress.objective.certify(old)
+    point = progress.objective.certify(old, min(rtol, RATE_TOLERANCE))
     if point is None:
         return progress._replace(point=old._replace(error=math.inf), status=Status.UNCERTIFIED)
     agrees = abs(point.value - old.value) <= max(rtol, RATE_TOLERANCE) * point.value + point.error
@@ -91,4 +91,4 @@ def _approach(
     start, reach = max(reaches, key=lambda pair: (not pair[0].brittle, pair[1].theta))
     farthest = max((pair[1] for pair in reaches), key=lambda entry: entry.theta)
     origin = f"{start.name}, by continuation" if objective.theta else start.name
-    return (yield from continue_to(objective, reach, start.theta, origin, descent, farthest))
+    return (yield from continue_to(objective, reach, origin, descent, farthest))

@@ -22,7 +22,6 @@ class Start(NamedTuple):
 
     name: str
     variables: Variables
-    theta: float = 0.0  # what it was designed for
     brittle: bool = False  # so near a singular one that a descent from it is slow
 
 
@@ -110,9 +109,7 @@ def _full_order(synthesis: Synthesis, theta: float, lqg_first: bool, angles: Arr
         limit = synthesis.leqg_limit(theta, 0.002, quick=True)
         for share, brittle in ((0.9, False), (0.998, True)):
             if gains := synthesis.leqg(share * limit, quick=True):
-                yield Start(
-                    "a classical risk-sensitive controller", Variables(gains, angles), share * limit, brittle
-                )
+                yield Start("a classical risk-sensitive controller", Variables(gains, angles), brittle)
 
 
 def _no_feedback(objective: Objective, angles: Array) -> Iterator[Start]:
@@ -154,7 +151,8 @@ def _strongest_modes(problem: Problem, gains: Gains, loop: Resolvent, order: int
     efforts = (
         np.linalg.norm(problem.K @ c @ right, axis=0) ** 2 * (left @ covariance * left.conj()).sum(1).real
     )
-    columns, rows = [], []
+    columns: list[Array] = []
+    rows: list[Array] = []
     for i in np.argsort(-efforts):
         if poles[i].imag == 0 and len(rows) < order:
             columns.append(right[:, i].real)

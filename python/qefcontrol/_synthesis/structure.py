@@ -105,7 +105,7 @@ class Structure:
         assert x is not None
         floors = np.where(self.start != 0, _SMALLEST, 1.0) * self._typical
         steps = np.minimum(_STEP * np.maximum(np.abs(x), floors), (self.high - self.low) / 4)
-        return np.column_stack([self._derivative(x, here, i, steps[i]) for i in self.free])
+        return np.column_stack([self._derivative(x, here, int(i), steps[i]) for i in self.free])
 
     def _derivative(self, x: Array, here: Array, i: int, step: float) -> Array:
         """Return the slope of a parabola through x and two neighbours, which lie on one side at a bound."""

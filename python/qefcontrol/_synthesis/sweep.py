@@ -132,7 +132,7 @@ def _run(problem: Problem, thetas: Array, options: Options) -> Iterator[Design]:
             end = driver.best(objective, start_sets(objective, options, start, warm=True))
             result, start = (
                 driver.design(end),
-                Start(f"the design at theta={theta:.6g}", end.point.variables, theta),
+                Start(f"the design at theta={theta:.6g}", end.point.variables),
             )
         yield result
 
