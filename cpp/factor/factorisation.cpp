@@ -11,7 +11,7 @@ namespace {
 
 // The largest multipliers with which two poles are decoupled. Small blocks are fast and keep narrow lines
 // accurate; the stricter limits are for systems whose modal terms would cancel.
-constexpr std::array kLimits{1e5, 1e3, 30.0, 2.0};
+constexpr std::array kLimits{1e5, 1e3, 30.0};
 // Only a form this accurate overrules one that found an unstable pole.
 constexpr double kOverrule = 1e-6;
 

@@ -6,6 +6,7 @@ import pytest
 import scipy.linalg
 
 import qefcontrol as qef
+from bench.hard_problems import hard_system
 from problems import relative
 
 
@@ -56,6 +57,13 @@ def test_a_skew_basis_costs_no_accuracy():
     inverse = np.array([[40.0, -39], [-41, 40]])
     system = qef.System(T @ line(6, 1) @ inverse, T, inverse)
     assert qef.lqg_cost(system) == pytest.approx(0.5, rel=1e-10, abs=0)
+    assert system._resolvent.attempt == 2  # the loosest limit, which separates the two poles
+
+
+def test_cavities_in_series_need_the_strictest_limit():
+    resolvent = hard_system(5)[1]._resolvent
+    assert resolvent.attempt == 1
+    assert resolvent.noise < 1e-14 * np.sqrt(resolvent.energy)
 
 
 def test_a_long_one_way_chain_is_solved_as_one_block():
