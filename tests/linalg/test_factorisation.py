@@ -4,9 +4,9 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.linalg
+from bench.hard_problems import hard_system
 
 import qefcontrol as qef
-from bench.hard_problems import hard_system
 from problems import relative
 
 

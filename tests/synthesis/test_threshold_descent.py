@@ -1,9 +1,9 @@
 """Designs whose descent meets the threshold, or a pole's way across the axis."""
 
 import pytest
+from bench import experiments
 
 import qefcontrol as qef
-from bench import experiments
 
 
 # The rates are those of the L-BFGS engine of release 0.1.0.
