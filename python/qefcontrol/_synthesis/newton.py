@@ -100,8 +100,9 @@ class Newton:
         tolerance, least_level, failed_seeds = trial_tolerance(rtol), FIRST_LEVEL, 0
         # `failed` is the largest fall that was predicted at this point, and that a trial did not find.
         step, limit, failed = None, math.inf, 0.0
+        barren: Point | None = None  # where new poles have just failed: the same would be proposed again
         while point.value > 0:
-            seeding = failed_seeds < _FAILED_SEEDS and limit == math.inf
+            seeding = failed_seeds < _FAILED_SEEDS and limit == math.inf and point is not barren
             step = propose(objective, point, rtol, step, limit, self.order if seeding else 0)
             idle = step.predicted <= _SETTLED * rtol
             if idle and limit < math.inf and not failed:
@@ -139,7 +140,7 @@ class Newton:
             if quality > _TRUSTED:
                 limit = 4 * limit if step.predicted > limit / 8 else math.inf
             elif step.seeded:
-                failed_seeds += 1
+                failed_seeds, barren = failed_seeds + 1, point
             else:
                 limit = step.predicted / 4
         yield State(point, 0.0, True)
