@@ -44,7 +44,11 @@ def _members(cls):
         names |= {field.name for field in dataclasses.fields(cls) if not field.name.startswith("_")}
     for name in sorted(names | {"__init__"}):
         member = getattr(cls, name, None)
-        ours = inspect.isroutine(member) and getattr(member, "__module__", "").startswith("qefcontrol")
+        ours = (
+            inspect.isroutine(member)
+            and callable(member)
+            and getattr(member, "__module__", "").startswith("qefcontrol")
+        )
         if ours or name != "__init__":
             yield name, parameters(member) if ours else None
 

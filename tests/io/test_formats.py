@@ -192,7 +192,7 @@ REFUSED = {
         "beyond the range",
     ),
     "json list": (b"[[1]]", "must be an object"),
-    "json comma": (b'{"A": [1,\n]}', "line 2"),
+    "json comma": (b'{"A": [1,\n,2]}', "line 2"),
     "json twice": (b'{"A": -1, "A": -2, "B": [1, 0], "C": 1}', "A .* more than once"),
     "json ragged": (b'{"A": [[1, 2], [3]], "B": 1, "C": 1}', "Row 2 has 1 entries"),
     "json quoted": (b'{"A": [["1,5"]], "B": 1, "C": 1}', 'A cannot be read. Row 1 holds "1,5"'),
