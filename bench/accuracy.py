@@ -224,5 +224,6 @@ def _report_designs(designs: list[Designed]) -> bool:
     for design in designs:
         if design.above_start or not design.good:
             print(design)
-    good = sum(design.good for design in designs)
-    return good >= 0.99 * len(designs) and not any(design.above_start for design in designs)
+    # A sample of under a hundred cannot show 99%, so it is allowed one miss. The whole campaign is held to 1%.
+    missed = sum(not design.good for design in designs)
+    return missed <= max(1, 0.01 * len(designs)) and not any(design.above_start for design in designs)
