@@ -111,6 +111,7 @@ void bind_edge(py::module_& module) {
       },
       Release());
 
+  module.def("in_s", &in_s);
   py::class_<Edge>(module, "Edge", py::module_local())
       .def(py::init([](const ModalForm& form, const Vector& scale, double shift, const Matrix& drive,
                        const Matrix& command, double dt, int latency) {
@@ -137,9 +138,16 @@ void bind_edge(py::module_& module) {
            }),
            py::keep_alive<1, 2>())
       .def(
-          "real",
-          [](Loci& loci, double floor, bool extremes, int threads) {
-            return as_columns(loci.real(floor, extremes, interruptible(threads)));
+          "extreme_real",
+          [](Loci& loci, double floor, int threads) {
+            return as_columns(loci.extreme_real(floor, interruptible(threads)));
+          },
+          Release())
+      .def(
+          "real_and_near",
+          [](Loci& loci, double floor, int threads) {
+            const auto [crossings, near_ones] = loci.real_and_near(floor, interruptible(threads));
+            return std::pair(as_columns(crossings), as_columns(near_ones));
           },
           Release())
       .def(

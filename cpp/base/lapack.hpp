@@ -36,6 +36,10 @@ void gemm(const Panel& out, const Panel& a, Op op_a, const Panel& b, Op op_b, do
 // op(a) op(b).
 Matrix real_gemm(const Panel& a, Op op_a, const Panel& b, Op op_b, int threads = 1);
 CMatrix complex_gemm(const CView& a, Op op_a, const CView& b, Op op_b, int threads = 1);
+// The same for real matrices or expressions, on one thread.
+inline Matrix product_of(const Matrix& a, const Matrix& b, Op op_a = kPlain, Op op_b = kPlain) {
+  return real_gemm(a, op_a, b, op_b);
+}
 
 // The first `count` rows of a⁻¹.
 CMatrix inverse_rows(const CMatrix& a, Index count, int threads);

@@ -22,6 +22,15 @@ constexpr double kReach = 1e5;
 
 }  // namespace
 
+CVector in_s(const CVector& w, double dt) {
+  if (!dt) return w;
+  return w.unaryExpr([&](Complex each) {
+    // A pole at z = 0 counts as decaying to round-off in one period.
+    const Complex logarithm = log_of_one_plus(each);
+    return Complex(std::max(logarithm.real(), std::log(kEpsilon)), logarithm.imag()) / dt;
+  });
+}
+
 Edge::Edge(const ModalForm& form, const Vector& scale, double shift, Matrix into, Matrix out, double period,
            int late)
     : drive(std::move(into)),
@@ -39,7 +48,7 @@ Edge::Edge(const ModalForm& form, const Vector& scale, double shift, Matrix into
   T_.diagonal().array() += shift;
   detuning_.resize(order());
   detuning_ << half.detuning, -half.detuning.head(mirrored);
-  poles = T_.diagonal().unaryExpr([&](Complex w) { return in_s(w); });
+  poles = in_s(T_.diagonal(), dt);
 
   for (Index k = 0; k < order(); ++k) places.emplace_back(k, k);
   error = half.leftover;
@@ -59,16 +68,9 @@ Edge::Edge(const ModalForm& form, const Vector& scale, double shift, Matrix into
   T.diagonal().imag() += detuning_;
   const LatePoles found =
       late_poles(T, times(command.cast<Complex>(), V), times(W, drive.cast<Complex>()), latency);
-  poles = found.increments.unaryExpr([&](Complex w) { return in_s(w); });
+  poles = in_s(found.increments, dt);
   const Vector moved = (found.changes - 4 * kEpsilon * found.increments.cwiseAbs()).cwiseMax(0.0) / dt;
   growth_error = (poles.real() + moved).maxCoeff() - poles.real().maxCoeff();
-}
-
-Complex Edge::in_s(Complex w) const {
-  if (!dt) return w;
-  // A pole at z = 0 counts as decaying to round-off in one period.
-  const Complex logarithm = log_of_one_plus(w);
-  return Complex(std::max(logarithm.real(), std::log(kEpsilon)), logarithm.imag()) / dt;
 }
 
 void Edge::terms_at(const Frequency& frequency, Eigen::Ref<CVector> out) const {

@@ -6,6 +6,9 @@
 
 namespace qef {
 
+// The values of s that these values of w stand for: w itself or, with a period, exp(s dt) − 1.
+CVector in_s(const CVector& w, double dt);
+
 // (w − A)⁻¹ = V (w − T)⁻¹ W at w = iλ or, for a sampled loop x ↦ x + A x, at w = exp(iλ dt) − 1. Any response
 // is a weighted sum of the terms, which are the entries of (w − T)⁻¹ that are not zero. A is the closed loop
 // without its latency, which enters each response as the factor z^−latency on the command.
@@ -43,8 +46,6 @@ class Edge {
   double error;  // the relative error of the least accurate pole, beside its distance from the edge
 
  private:
-  Complex in_s(Complex w) const;
-
   CMatrix T_;
   Vector detuning_;
 };

@@ -35,12 +35,26 @@ Loci::Loci(const Edge& edge, const PortRows& rows, const CMatrix& direct, double
       grid_(edge.grid()),
       groups_(PortGroup::of(edge, rows, direct)) {}
 
-std::vector<Crossing> Loci::real(double floor, bool extremes, const Execution& execution) {
+std::vector<Crossing> Loci::extreme_real(double floor, const Execution& execution) {
+  std::vector<Track> all = tracks(floor, execution);
+  return real(all, floor, true);
+}
+
+std::pair<std::vector<Crossing>, std::vector<Crossing>> Loci::real_and_near(double floor,
+                                                                            const Execution& execution) {
+  std::vector<Track> all = tracks(floor, execution);
+  std::vector<Crossing> crossings = real(all, floor, false), near_ones;
+  for (size_t group = 0; group < all.size(); ++group) add_near(Index(group), all[group], floor, near_ones);
+  return {std::move(crossings), std::move(near_ones)};
+}
+
+// Also refines the tracks where they turn near the axis.
+std::vector<Crossing> Loci::real(std::vector<Track>& all, double floor, bool extremes) {
   std::vector<Crossing> found;
   std::vector<Bracket> brackets;
   const Side side{false, 0};
   Index group = 0;
-  for (Track& track : tracks(floor, execution)) {
+  for (Track& track : all) {
     add_ends(group, track, found);
     add_flat(group, track, found);
     add_brackets(group++, track, side, floor, brackets);
@@ -226,6 +240,25 @@ void Loci::add_ends(Index group, const Track& track, std::vector<Crossing>& foun
         found.push_back({frequency, group, values[i], error});
     }
   }
+}
+
+// Adds the nodes at which the reciprocal of an eigenvalue is nearer to the real axis than at both neighbours.
+void Loci::add_near(Index group, const Track& track, double floor, std::vector<Crossing>& found) {
+  const auto height = [](Complex value) { return -value.imag() / std::norm(value); };
+  std::vector<Complex> ranked = track.values;
+  for (auto node = ranked.begin(); node != ranked.end(); node += size_)
+    std::sort(node, node + size_, [&](Complex a, Complex b) { return height(a) < height(b); });
+  for (size_t k = 1; k + 1 < track.joined.size(); ++k)
+    for (Index rank = 0; rank < size_ && track.joined[k - 1] && track.joined[k]; ++rank) {
+      const Complex* here = &ranked[k * size_ + rank];
+      const double middle = height(*here), before = height(here[-size_]) - middle,
+                   after = height(here[size_]) - middle;
+      if (std::abs(*here) <= floor || before * middle <= 0 || after * middle <= 0) continue;
+      // Round-off makes many turns in a locus that runs along the axis.
+      const double error = groups_[group].error(track.frequencies[k]);
+      if (std::abs(before + after) * std::norm(*here) > error)
+        found.push_back({track.frequencies[k], group, *here, error});
+    }
 }
 
 // Ranks can change hands within a bracket, so each eigenvalue is followed to the nearest at the other end.

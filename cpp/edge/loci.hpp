@@ -21,9 +21,12 @@ class Loci {
   // An eigenvalue that is smaller than `least` is of no interest.
   Loci(const Edge& edge, const PortRows& rows, const CMatrix& direct, double least);
 
-  // Real eigenvalues: all above `floor` in size or, with `extremes`, the largest of each sign. Others may be
-  // among them. A high floor saves most of the work.
-  std::vector<Crossing> real(double floor, bool extremes, const Execution& execution);
+  // The largest real eigenvalue of each sign, if it is above `floor` in size. Others may be among them. A
+  // high floor saves most of the work.
+  std::vector<Crossing> extreme_real(double floor, const Execution& execution);
+  // All real eigenvalues above `floor`, and then those whose reciprocals turn back short of the real axis.
+  std::pair<std::vector<Crossing>, std::vector<Crossing>> real_and_near(double floor,
+                                                                        const Execution& execution);
   // The eigenvalues with this real part.
   std::vector<Crossing> with_real_part(double real, const Execution& execution);
 
@@ -56,6 +59,7 @@ class Loci {
   template <class Visit>
   void for_each_chunk(const Visit& visit) const;
   std::vector<Track> tracks(double floor, const Execution& execution);
+  std::vector<Crossing> real(std::vector<Track>& all, double floor, bool extremes);
   void park(Complex* values) const;
   CVector values_at(Index group, const Frequency& frequency);
   Eigen::Map<const CVector> values_of(const Track& track, size_t node) const;
@@ -65,6 +69,7 @@ class Loci {
   void add_brackets(Index group, Track& track, Side side, double floor, std::vector<Bracket>& brackets);
   void add_flat(Index group, const Track& track, std::vector<Crossing>& found);
   void add_ends(Index group, const Track& track, std::vector<Crossing>& found);
+  void add_near(Index group, const Track& track, double floor, std::vector<Crossing>& found);
   void keep_possible_extremes(std::vector<Bracket>& brackets, Side side) const;
   void narrow(Bracket& bracket, Side side);
   void solve(std::vector<Bracket> brackets, Side side, bool extremes, std::vector<Crossing>& found);

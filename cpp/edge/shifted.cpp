@@ -47,6 +47,15 @@ void back_substitute(const CVector& sigma, const CMatrix& T, CMatrix& rows) {
   }
 }
 
+// Calls visit(first point, count) for batches in which each point has a column for each input.
+template <class Visit>
+void for_each_batch(const Execution& execution, Index points, Index inputs, double flops_per_column,
+                    const Visit& visit) {
+  const Index batch = std::max<Index>(kBatchColumns / inputs, 1);
+  for_each_task(execution, (points + batch - 1) / batch, flops_per_column * double(batch * inputs),
+                [&](long task, int) { visit(task * batch, std::min(batch, points - task * batch)); });
+}
+
 Matrix as_right_side(const Matrix& B) { return split(B.cast<Complex>()).transpose(); }
 
 }  // namespace
@@ -120,36 +129,29 @@ Substituted substitute_shifted(const Twofold& real, const Twofold& imaginary, co
   const CMatrix T = form.triangular.transpose(), Q = form.unitary.conjugate(), seen = C.cast<Complex>();
   const Twofold transposed = A.transpose();
   Substituted found{CMatrix(points * outputs, inputs), Matrix(points * outputs, inputs)};
-  const Index batch = std::max<Index>(kBatchColumns / inputs, 1);
-  for_each_task(
-      execution, (points + batch - 1) / batch, 60.0 * double(order * order * batch * inputs),
-      [&](long task, int) {
-        // Each point has a column for each input.
-        const Index first = task * batch, count = std::min(batch, points - first);
-        const auto by_column = [&](const Matrix& part) {
-          return Vector(part.middleRows(first, count).transpose().replicate(inputs, 1).reshaped());
-        };
-        const auto repeated = [&](const Matrix& part) { return Matrix(by_column(part).replicate(2, order)); };
-        const CVector sigma =
-            by_column(real.high).cast<Complex>() + Complex(0, 1) * by_column(imaginary.high);
-        const auto solve = [&](const CMatrix& right) {
-          CMatrix rows = complex_gemm(right.transpose(), kPlain, Q, kPlain);
-          back_substitute(sigma, T, rows);
-          return CMatrix(complex_gemm(rows, kPlain, Q, kAdjoint).transpose());
-        };
-        const Matrix right = B.replicate(1, count);
-        const CMatrix X = solve(right.cast<Complex>());
-        const CMatrix change =
-            times(seen, solve(shifted_residual(X, transposed, as_right_side(right), real.map(repeated),
-                                               imaginary.map(repeated))));
-        const CMatrix values = times(seen, X) + change;
-        // The last sum is not corrected, and cancels near a zero.
-        const Matrix doubts = change.cwiseAbs() + kSumDoubt * real_times(C.cwiseAbs(), X.cwiseAbs());
-        for (Index k = 0; k < count; ++k) {
-          found.values.middleRows((first + k) * outputs, outputs) = values.middleCols(k * inputs, inputs);
-          found.doubts.middleRows((first + k) * outputs, outputs) = doubts.middleCols(k * inputs, inputs);
-        }
-      });
+  for_each_batch(execution, points, inputs, 60.0 * double(order * order), [&](Index first, Index count) {
+    const auto by_column = [&](const Matrix& part) {
+      return Vector(part.middleRows(first, count).transpose().replicate(inputs, 1).reshaped());
+    };
+    const auto repeated = [&](const Matrix& part) { return Matrix(by_column(part).replicate(2, order)); };
+    const CVector sigma = by_column(real.high).cast<Complex>() + Complex(0, 1) * by_column(imaginary.high);
+    const auto solve = [&](const CMatrix& right) {
+      CMatrix rows = complex_gemm(right.transpose(), kPlain, Q, kPlain);
+      back_substitute(sigma, T, rows);
+      return CMatrix(complex_gemm(rows, kPlain, Q, kAdjoint).transpose());
+    };
+    const Matrix right = B.replicate(1, count);
+    const CMatrix X = solve(right.cast<Complex>());
+    const CMatrix change = times(seen, solve(shifted_residual(X, transposed, as_right_side(right),
+                                                              real.map(repeated), imaginary.map(repeated))));
+    const CMatrix values = times(seen, X) + change;
+    // The last sum is not corrected, and cancels near a zero.
+    const Matrix doubts = change.cwiseAbs() + kSumDoubt * real_times(C.cwiseAbs(), X.cwiseAbs());
+    for (Index k = 0; k < count; ++k) {
+      found.values.middleRows((first + k) * outputs, outputs) = values.middleCols(k * inputs, inputs);
+      found.doubts.middleRows((first + k) * outputs, outputs) = doubts.middleCols(k * inputs, inputs);
+    }
+  });
   return found;
 }
 
@@ -160,17 +162,13 @@ CMatrix substitute_roughly(const CVector& shifts, const Matrix& A, const Matrix&
   const CMatrix T = form.triangular.transpose(), seen = times(C.cast<Complex>(), form.unitary).transpose(),
                 driven = complex_gemm(form.unitary, kAdjoint, CMatrix(B.cast<Complex>()), kPlain).transpose();
   CMatrix values(points * outputs, inputs);
-  const Index batch = std::max<Index>(kBatchColumns / inputs, 1);
-  for_each_task(
-      execution, (points + batch - 1) / batch, 8.0 * double(order * order * batch * inputs),
-      [&](long task, int) {
-        const Index first = task * batch, count = std::min(batch, points - first);
-        CMatrix rows = driven.replicate(count, 1);
-        back_substitute(shifts.segment(first, count).transpose().replicate(inputs, 1).reshaped(), T, rows);
-        rows = complex_gemm(rows, kPlain, seen, kPlain);
-        for (Index k = 0; k < count; ++k)
-          values.middleRows((first + k) * outputs, outputs) = rows.middleRows(k * inputs, inputs).transpose();
-      });
+  for_each_batch(execution, points, inputs, 8.0 * double(order * order), [&](Index first, Index count) {
+    CMatrix rows = driven.replicate(count, 1);
+    back_substitute(shifts.segment(first, count).transpose().replicate(inputs, 1).reshaped(), T, rows);
+    rows = complex_gemm(rows, kPlain, seen, kPlain);
+    for (Index k = 0; k < count; ++k)
+      values.middleRows((first + k) * outputs, outputs) = rows.middleRows(k * inputs, inputs).transpose();
+  });
   return values;
 }
 

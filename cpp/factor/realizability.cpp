@@ -5,11 +5,6 @@
 namespace qef {
 namespace {
 
-// a bᵀ.
-Matrix row_products(const Matrix& a, const Matrix& b) {
-  return a.size() && b.size() ? real_gemm(a, kPlain, b, kAdjoint) : Matrix::Zero(a.rows(), b.rows());
-}
-
 Matrix positive_or_one(const Matrix& sizes) { return (sizes.array() > 0).select(sizes, 1.0); }
 
 // d dᵀ such that each nonzero row of terms / (d dᵀ) has a largest entry near one.
@@ -35,16 +30,18 @@ std::array<double, 3> realizability_residuals(const Matrix& A, const Matrix& B, 
   Matrix BJ(B.rows(), B.cols());
   BJ.leftCols(fields) = -B.rightCols(fields);
   BJ.rightCols(fields) = B.leftCols(fields);
-  const Matrix size = ccr.cwiseAbs(), half = row_products(A.cwiseAbs(), size.transpose());
-  const Matrix drift = row_products(A, ccr.transpose()) + row_products(ccr, A) + row_products(BJ, B);
-  const Matrix terms = half + half.transpose() + row_products(BJ.cwiseAbs(), B.cwiseAbs());
+  const Matrix size = ccr.cwiseAbs(), half = product_of(A.cwiseAbs(), size);
+  const Matrix drift = product_of(A, ccr) + product_of(ccr, A.transpose()) + product_of(BJ, B.transpose());
+  const Matrix terms = half + half.transpose() + product_of(BJ.cwiseAbs(), B.cwiseAbs().transpose());
   const Matrix scale = equilibrated(terms);
   // Beside its frequency the damping of a high-Q mode is invisible, so conjugate pairs are judged apart.
   const Matrix pairs = (size.array() > 0.1 * equilibrated(size).array()).select(drift, 0.0);
-  const Matrix output_terms = row_products(size, C.cwiseAbs()) + row_products(BJ.cwiseAbs(), D.cwiseAbs()) +
-                              0.05 * row_products(B.rowwise().norm(), D.rowwise().norm());
+  const Matrix output = product_of(ccr, C.transpose()) + product_of(BJ, D.transpose());
+  const Matrix output_terms = product_of(size, C.cwiseAbs().transpose()) +
+                              product_of(BJ.cwiseAbs(), D.cwiseAbs().transpose()) +
+                              0.05 * product_of(B.rowwise().norm(), D.rowwise().norm().transpose());
   return {largest_ratio(drift, scale), largest_ratio(pairs, terms + 1e-12 * scale),
-          largest_ratio(row_products(ccr, C) + row_products(BJ, D), output_terms)};
+          largest_ratio(output, output_terms)};
 }
 
 }  // namespace qef

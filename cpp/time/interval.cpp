@@ -24,10 +24,6 @@ struct Interval {
   Determinant determinant;
 };
 
-Matrix dot(const Matrix& a, const Matrix& b, Op op_a = kPlain, Op op_b = kPlain) {
-  return real_gemm(a, op_a, b, op_b);
-}
-
 double column_norm(const Matrix& a) { return a.cwiseAbs().colwise().sum().maxCoeff(); }
 
 // Sums the Taylor series at time 1 of Z′ = F Z + Z Fᵀ + R + Z Q Z, E′ = (F + Z Q) E and X′ = Eᵀ Q E.
@@ -36,14 +32,14 @@ Interval short_interval(const Matrix& F, const Matrix& R, const Matrix& Q) {
   std::vector<Matrix> Z{zero, R}, E{Matrix::Identity(F.rows(), F.rows()), F}, QZ{zero}, QE{Q};
   Interval sum{F, Q, R, {}};
   for (int k = 1; k < kSeriesTerms; ++k) {
-    QZ.push_back(dot(Q, Z[k]));
-    QE.push_back(dot(Q, E[k]));
+    QZ.push_back(product_of(Q, Z[k]));
+    QE.push_back(product_of(Q, E[k]));
     sum.determinant.logarithm -= QZ[k].trace() / (k + 1);
-    const Matrix linear = dot(F, Z[k]);
-    Matrix next_X = zero, next_Z = linear + linear.transpose(), next_E = dot(F, E[k]);
-    for (int j = 0; j <= k; ++j) next_X += dot(E[j], QE[k - j], kAdjoint);
-    for (int j = 1; j < k; ++j) next_Z += dot(Z[j], QZ[k - j]);
-    for (int j = 1; j <= k; ++j) next_E += dot(Z[j], QE[k - j]);
+    const Matrix linear = product_of(F, Z[k]);
+    Matrix next_X = zero, next_Z = linear + linear.transpose(), next_E = product_of(F, E[k]);
+    for (int j = 0; j <= k; ++j) next_X += product_of(E[j], QE[k - j], kAdjoint);
+    for (int j = 1; j < k; ++j) next_Z += product_of(Z[j], QZ[k - j]);
+    for (int j = 1; j <= k; ++j) next_E += product_of(Z[j], QE[k - j]);
     sum.X += next_X / (k + 1);
     sum.Z += Z.emplace_back(next_Z / (k + 1));
     sum.D += E.emplace_back(next_E / (k + 1));
@@ -58,13 +54,14 @@ Index new_crossings(const Matrix& Z, const Matrix& X) {
   Matrix root = scale.cwiseInverse().asDiagonal() * Z * scale.cwiseInverse().asDiagonal();
   const Vector values = symmetric_eigenvalues(root, true);
   root = scale.asDiagonal() * root * values.cwiseAbs().cwiseSqrt().asDiagonal();
-  Matrix rest = -dot(root, dot(X, root), kAdjoint);
+  Matrix rest = -product_of(root, product_of(X, root), kAdjoint);
   rest.diagonal().array() += (values.array() < 0).select(-1.0, Eigen::ArrayXd::Ones(Z.rows()));
   return (symmetric_eigenvalues(rest, false).array() < 0).count() - (values.array() < 0).count();
 }
 
 std::optional<Interval> join(const Interval& early, const Interval& late) {
-  const Matrix identity = Matrix::Identity(early.D.rows(), early.D.rows()), loop = dot(early.Z, late.X);
+  const Matrix identity = Matrix::Identity(early.D.rows(), early.D.rows()),
+               loop = product_of(early.Z, late.X);
   const Eigen::PartialPivLU<Matrix> factors(identity - loop);
   const Matrix& lu = factors.matrixLU();
   if (!lu.allFinite() || !lu.diagonal().all()) return {};
@@ -85,11 +82,11 @@ std::optional<Interval> join(const Interval& early, const Interval& late) {
   }
   whole.logarithm += logarithm;
   const Matrix first = identity + early.D, second = identity + late.D;
-  const Matrix echo = factors.solve(dot(loop, first)), spread = factors.solve(early.Z);
-  const Matrix X = early.X + dot(dot(first, late.X, kAdjoint), first + echo);
-  const Matrix Z = late.Z + dot(dot(second, spread), second, kPlain, kAdjoint);
-  return Interval{early.D + late.D + dot(late.D, early.D) + dot(second, echo), (X + X.transpose()) / 2,
-                  (Z + Z.transpose()) / 2, whole};
+  const Matrix echo = factors.solve(product_of(loop, first)), spread = factors.solve(early.Z);
+  const Matrix X = early.X + product_of(product_of(first, late.X, kAdjoint), first + echo);
+  const Matrix Z = late.Z + product_of(product_of(second, spread), second, kPlain, kAdjoint);
+  return Interval{early.D + late.D + product_of(late.D, early.D) + product_of(second, echo),
+                  (X + X.transpose()) / 2, (Z + Z.transpose()) / 2, whole};
 }
 
 }  // namespace
@@ -102,8 +99,8 @@ std::optional<Determinant> interval_determinant(const Matrix& A, Matrix G, Matri
   G /= ratio;
   C *= ratio;
   const Matrix signed_G = G * signs.asDiagonal();
-  const std::array<Matrix, 3> blocks{A + dot(signed_G, C), dot(signed_G, G, kPlain, kAdjoint),
-                                     dot(C, signs.asDiagonal() * C, kAdjoint)};
+  const std::array<Matrix, 3> blocks{A + product_of(signed_G, C), product_of(signed_G, G, kPlain, kAdjoint),
+                                     product_of(C, signs.asDiagonal() * C, kAdjoint)};
   double speed = 0;
   for (const Matrix& block : blocks) speed += (column_norm(block) + column_norm(block.transpose())) / 2;
   if (!std::isfinite(speed)) return {};

@@ -32,8 +32,6 @@ Matrix on_correlations(Index states, Index commands, const Entry& entry) {
   });
 }
 
-Matrix product(const Matrix& a, const Matrix& b, Op op_b = kPlain) { return real_gemm(a, kPlain, b, op_b); }
-
 }  // namespace
 
 LateEquation::LateEquation(Twofold F, Twofold G, Matrix K, Twofold Q, int latency)
@@ -60,16 +58,17 @@ LateEquation::LateEquation(Twofold F, Twofold G, Matrix K, Twofold Q, int latenc
   const Matrix increment = (F_ + G_ * Twofold(K_) - twofold_identity(states)).high;
   const Matrix shrink =
       real_solve(increment + 2 * Matrix::Identity(states, states), Matrix::Identity(states, states));
-  T_ = product(shrink, increment);
+  T_ = product_of(shrink, increment);
   if (real_schur(T_, basis_, false) < 0)
     throw std::range_error("The loop without its latency has no Schur form.");
-  into_ = product(basis_.transpose(), shrink);
+  into_ = product_of(basis_, shrink, kAdjoint);
   // The rest has only as many unknowns as e.
   const Matrix lag = (own * (across_ - identity)).high;
   Matrix effects(size, size);
   for (Index k = 0; k < size; ++k)
-    effects.col(k) = product(without_latency(source(Vector::Unit(size, k))), K_, kAdjoint).reshaped();
-  gain_ = real_solve(identity.high - product(lag, effects), lag);
+    effects.col(k) =
+        product_of(without_latency(source(Vector::Unit(size, k))), K_, kPlain, kAdjoint).reshaped();
+  gain_ = real_solve(identity.high - product_of(lag, effects), lag);
 }
 
 Twofold LateEquation::joint(const Twofold& Sigma) const {
@@ -91,18 +90,19 @@ Matrix LateEquation::correction(const Twofold& Sigma) const {
   };
   const Twofold step{beside(F_.high, G_.high), beside(F_.low, G_.low)};
   const Matrix R = (step * joint(Sigma) * step.transpose() + Q_ - Sigma).high;
-  return without_latency(R + source(product(gain_, product(without_latency(R), K_, kAdjoint).reshaped())));
+  return without_latency(
+      R + source(product_of(gain_, product_of(without_latency(R), K_, kPlain, kAdjoint).reshaped())));
 }
 
 // Solves X = F₀ X F₀ᵀ + R.
 Matrix LateEquation::without_latency(const Matrix& R) const {
-  const Matrix X = quasi_triangular_lyapunov(T_, product(product(into_, R), into_, kAdjoint));
-  return -product(product(basis_, X + X.transpose()), basis_, kAdjoint);
+  const Matrix X = quasi_triangular_lyapunov(T_, product_of(product_of(into_, R), into_, kPlain, kAdjoint));
+  return -product_of(product_of(basis_, X + X.transpose()), basis_, kPlain, kAdjoint);
 }
 
 // e Gᵀ + G eᵀ.
 Matrix LateEquation::source(const Matrix& e) const {
-  const Matrix half = product(e.reshaped(G_.rows(), G_.cols()), G_.high, kAdjoint);
+  const Matrix half = product_of(e.reshaped(G_.rows(), G_.cols()), G_.high, kPlain, kAdjoint);
   return half + half.transpose();
 }
 

@@ -62,7 +62,7 @@ double log_radius(Twofold F) {
     if (std::abs(exponent) > 0x1p56) break;
     F = times_power_of_two(F, -exponent_of(size));
     exponent = 2 * (exponent + exponent_of(size));
-    F = k < kExactSquarings ? F * F : Twofold(real_gemm(F.high, kPlain, F.high, kPlain));
+    F = k < kExactSquarings ? F * F : Twofold(product_of(F.high, F.high));
   }
   return estimate;
 }
@@ -78,8 +78,7 @@ std::pair<Twofold, Matrix> stationary(const Twofold& F, const Twofold& Q) {
   X = times_power_of_two(X + X.transpose(), -1);
   // The error solves the same equation, with the residual in place of Q.
   Matrix error = (F * X * F.transpose() + Q - X).high;
-  for (const Matrix& each : powers)
-    error += real_gemm(real_gemm(each, kPlain, error, kPlain), kPlain, each, kAdjoint);
+  for (const Matrix& each : powers) error += product_of(product_of(each, error), each, kPlain, kAdjoint);
   return {X, error};
 }
 

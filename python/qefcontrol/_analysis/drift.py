@@ -2,9 +2,12 @@
 
 A shift is feedback through two ports, so it puts a pole on the edge where an eigenvalue of the closed loop's response
 at those ports is real. In continuous time that is exact. In a sampled loop it holds for small shifts, so the range is
-walked in windows, and each crossing is confirmed and found again on the exact loop.
+walked in windows, and each crossing is confirmed and found again on the exact loop. A window is exact only at its
+centre, so a crossing that is not confirmed, and a locus that only just misses, get a window of their own.
 """
 
+import bisect
+import cmath
 import heapq
 import itertools
 import math
@@ -23,18 +26,31 @@ from .._models.resonances import Resonances, resonances
 
 # The shifts that are searched take a frequency from nearly zero to a hundred times its value.
 _LOWEST, _HIGHEST = -1 + 1e-6, 99.0
-# A window reaches this far to each side, in radians a period. A mode's coupling is right to about that share.
+# A window reaches this far to each side, in radians a period. At φ from its centre, a mode's coupling is right to
+# the share φ or better.
 _HALF_WINDOW = 0.05
 # Estimates are taken from this much further, since they are off by a little.
 _OVERLAP = 1.2
+# So many closer windows may follow one another. Each is centred on the best estimate of the one before.
+_LOOKS = 3
 
 
 class _Crossing(NamedTuple):
-    """The size of a shift that puts a pole on the edge, its error, and the frequency of that pole."""
+    """The size of a shift that puts a pole on the edge, its error, and the frequency of the resonance."""
 
     size: float
     error: float
     frequency: float
+
+
+class _Suspect(NamedTuple):
+    """A shift at which a window finds a pole of this frequency on the edge or, unless it `crosses`, too near to tell."""
+
+    size: float
+    error: float
+    frequency: float
+    crosses: bool
+    looks_left: int = _LOOKS
 
 
 def drift_margin(loop: Loop) -> tuple[float, float]:
@@ -49,100 +65,129 @@ def drift_margin(loop: Loop) -> tuple[float, float]:
     return least_margin("drift", sizes, errors), float(frequencies[sizes.argmin()])
 
 
-def _at_once(loop: Loop, modes: Resonances) -> list[tuple[float, float, float]]:
-    """Return the size, the error and the resonance's frequency of the least shifts."""
-    ports = loop.shift_ports(modes.right, modes.poles.imag[:, None] * modes.left)
+def _at_once(loop: Loop, modes: Resonances) -> list[_Crossing]:
+    """Return the least shifts."""
+    ports = loop.shift_ports(modes.poles, modes.right, modes.poles.imag[:, None] * modes.left)
     loci = core.Loci(loop.edge, *ports, 0.25 / _HIGHEST)
     # Small shifts are found from the few nodes near each resonance, so those are tried first.
     for floor in (3000.0, 100.0, 3.0, 0.0) if len(modes.poles) > 2 else (0.0,):
-        _, groups, values, errors = loci.real(floor, True, thread_count(None))
+        _, groups, values, errors = loci.extreme_real(floor, thread_count(None))
         shifts = 1 / values.real
         if (kept := (shifts > _LOWEST) & (shifts < _HIGHEST) & (np.abs(values) > floor)).any():
             break
-    return list(
-        zip(np.abs(shifts[kept]), (errors * shifts**2)[kept], modes.poles.imag[groups[kept]], strict=True)
-    )
+    found = map(_Crossing, np.abs(shifts), errors * shifts**2, modes.poles.imag[groups])
+    return list(itertools.compress(found, kept))
 
 
-def _walk(loop: SampledLoop, modes: Resonances) -> list[tuple[float, float, float]]:
+def _walk(loop: SampledLoop, modes: Resonances) -> list[_Crossing]:
     """Return the same for a sampled loop. The walks take turns, so that none goes further than the least shift."""
-    first, found, least = _estimates(loop, modes, slice(None)), [], math.inf
-    walks = [_Walk(loop, modes, k, sign, first) for k in range(len(modes.poles)) for sign in (1, -1)]
-    queue = [(walk.next_size, i) for i, walk in enumerate(walks)]
-    heapq.heapify(queue)
+    first = _window(loop, modes)
+    walks = [_Walk(loop, modes, k, sign, first[k]) for k in range(len(modes.poles)) for sign in (1, -1)]
+    queue = sorted((walk.next_size, i) for i, walk in enumerate(walks))
+    found, least = [], math.inf
     while queue and queue[0][0] < least:
-        walk = walks[i := heapq.heappop(queue)[1]]
-        if crossing := walk.go_on():
-            found.append((crossing.size, crossing.error, walk.frequency))
+        _, i = heapq.heappop(queue)
+        if crossing := walks[i].go_on():
+            found.append(crossing)
             least = min(least, crossing.size)
         else:
-            heapq.heappush(queue, (walk.next_size, i))
+            heapq.heappush(queue, (walks[i].next_size, i))
     return found
 
 
-def _estimates(loop: Loop, modes: Resonances, chosen: slice) -> np.ndarray:
-    """Return the crossings within a window, as rows of the resonance, the shift, its error and the pole's frequency."""
-    floor = loop.dt / 2 / math.tan(_OVERLAP * _HALF_WINDOW / 2)
-    loci = core.Loci(loop.edge, *loop.shift_ports(modes.right[chosen], modes.left[chosen]), floor / 100)
-    frequencies, groups, values, errors = loci.real(floor, False, thread_count(None))
-    groups = np.arange(len(modes.poles))[chosen][groups]
-    shifts = 2 * np.arctan(loop.dt / 2 / values.real) / (modes.poles.imag[groups] * loop.dt)
-    return np.column_stack([groups, shifts, np.abs(errors * shifts / values), frequencies])[
-        np.abs(values) > floor
-    ]
+def _window(loop: Loop, modes: Resonances) -> list[list[_Suspect]]:
+    """Return the suspects of each mode. Here a size is the signed change of its frequency."""
+    dt, suspects = loop.dt, [list[_Suspect]() for _ in modes.poles]
+    floor = dt / 2 / math.tan(_OVERLAP * _HALF_WINDOW / 2)
+    loci = core.Loci(loop.edge, *loop.shift_ports(*modes), floor / 100)
+    for crosses, columns in zip((True, False), loci.real_and_near(floor, thread_count(None)), strict=True):
+        for frequency, k, value, error in zip(*columns, strict=True):
+            if not abs(value) > floor:
+                continue
+            # The imaginary part of the turn is the damping that the pole has left.
+            turn = 2 * cmath.atan(dt / 2 / value)
+            doubt = abs(turn.real) * _pull(modes.poles[k] * dt + 1j * turn, frequency * dt)
+            if crosses or abs(turn.imag) < doubt:
+                suspects[k].append(_Suspect(turn.real / dt, abs(error * turn / value / dt), frequency, crosses))
+    return suspects
+
+
+def _pull(pole: complex, angle: float) -> float:
+    """Return how far feedback moves a pole of the plant, in radians a period, to put it on the edge at this angle."""
+    return min(math.hypot(pole.real, math.remainder(pole.imag - each, math.tau)) for each in (angle, -angle))
 
 
 class _Walk:
-    """Shifts one resonance in one direction, window by window."""
+    """Shifts one resonance in one direction, window by window. `first` are the suspects of the window at zero."""
 
-    def __init__(self, loop: SampledLoop, modes: Resonances, k: int, sign: int, first: np.ndarray) -> None:
-        self._loop, self._modes, self._k, self._sign = loop, modes, k, sign
-        self.frequency = float(modes.poles[k].imag)
+    def __init__(self, loop: SampledLoop, modes: Resonances, k: int, sign: int, first: list[_Suspect]) -> None:
+        self._loop, self._sign = loop, sign
+        self._mode = Resonances(*(each[k : k + 1] for each in modes))
+        self._frequency = float(modes.poles[k].imag)
         # A mode that is far broader than a window has no crossing that the centres of wider ones would miss.
-        self._half = max(_HALF_WINDOW / loop.dt, -modes.poles[k].real / 16) / self.frequency
+        self._half = max(_HALF_WINDOW / loop.dt, -modes.poles[k].real / 16) / self._frequency
         # After a whole turn a period, a rising mode meets the same aliases again, and is coupled more weakly.
-        self._end = -_LOWEST if sign < 0 else min(max(math.tau / (self.frequency * loop.dt), 1.0), _HIGHEST)
-        self._centre, self._stable = 0.0, 0.0
-        self._crossings = self._within(first)
+        self._end = -_LOWEST if sign < 0 else min(max(math.tau / (self._frequency * loop.dt), 1.0), _HIGHEST)
+        self._centre = 0.0
+        self._stable = [0.0]
+        self._suspects = self._placed(first, 0.0)
 
     @property
     def next_size(self) -> float:
         """The least shift that `go_on` could find."""
-        size = self._crossings[0].size / _OVERLAP if self._crossings else self._centre + self._half
+        size = self._suspects[0].size / _OVERLAP if self._suspects else self._centre + self._half
         return size if size < self._end else math.inf
 
     def go_on(self) -> _Crossing | None:
-        """Confirm the next estimate or, if there is none left, go to the next window."""
+        """Settle the next suspect or, if there is none left, go to the next window."""
         advance("window")
-        if not self._crossings:
+        if not self._suspects:
             self._centre = min(self._centre + 2 * self._half, self._end)
-            loop = self._at(self._centre)
-            self._crossings = self._within(_estimates(loop, self._modes, slice(self._k, self._k + 1)))
-            if loop.poles.real.max() >= 0:
-                self._crossings = sorted([*self._crossings, _Crossing(self._centre, 0.0, math.nan)])
+            self._suspects = self._look(self._centre)
             return None
-        estimate = self._crossings.pop(0)
-        if math.isnan(estimate.error):
-            return estimate
-        # If the estimates are right, the loop is unstable from this one to the next.
-        following = self._crossings[0].size if self._crossings else self._centre + _OVERLAP * self._half
-        beyond = np.minimum((estimate.size + following) / 2, [estimate.size, 1.02 * estimate.size, math.inf])
-        for stable, size in itertools.pairwise([self._stable, *np.unique(np.minimum(beyond, self._end))]):
-            if size > self._stable and self._growth(size, estimate.frequency) >= 0:
-                root = scipy.optimize.brentq(
-                    self._growth, stable, size, (estimate.frequency,), 1e-300, TOLERANCE / 100
-                )
-                return estimate._replace(size=root)
-            self._stable = max(self._stable, size)
+        suspect = self._suspects.pop(0)
+        if suspect.crosses and (size := self._confirmed(suspect)) is not None:
+            return _Crossing(size, suspect.error, self._frequency)
+        if suspect.looks_left:
+            # A narrow band has two ends.
+            nearest = sorted(self._look(suspect.size), key=lambda each: abs(each.size - suspect.size))[:2]
+            self._suspects += [each._replace(looks_left=suspect.looks_left - 1) for each in nearest]
+            self._suspects.sort()
         return None
 
-    def _within(self, estimates: np.ndarray) -> list[_Crossing]:
-        rows = estimates[estimates[:, 0] == self._k]
-        found = map(_Crossing, self._centre + self._sign * rows[:, 1], rows[:, 2], rows[:, 3])
-        return sorted(each for each in found if self._stable < each.size < self._end)
+    def _look(self, centre: float) -> list[_Suspect]:
+        """Return the suspects of the window around this shift, and the shift itself if the loop is unstable there."""
+        loop = self._at(centre)
+        moved = self._mode._replace(poles=self._mode.poles + 1j * self._sign * centre * self._frequency)
+        suspects = self._placed(_window(loop, moved)[0], centre)
+        if loop.poles.real.max() >= 0:
+            bisect.insort(suspects, _Suspect(centre, 0.0, math.nan, True))
+        return suspects
+
+    def _placed(self, suspects: list[_Suspect], centre: float) -> list[_Suspect]:
+        """Turn changes of the frequency into sizes along this walk, in order."""
+        unit = self._sign * self._frequency
+        placed = (s._replace(size=centre + s.size / unit, error=s.error / abs(unit)) for s in suspects)
+        return sorted(each for each in placed if 0 < each.size < self._end)
+
+    def _confirmed(self, suspect: _Suspect) -> float | None:
+        """Return where the exact loop becomes unstable, if it is so at the suspect or just beyond."""
+        if math.isnan(suspect.error):
+            return suspect.size
+        # If the estimates are right, the loop is unstable from this one to the next.
+        following = self._suspects[0].size if self._suspects else self._centre + _OVERLAP * self._half
+        middle = min((suspect.size + following) / 2, self._end)
+        for size in sorted({suspect.size, min(1.02 * suspect.size, middle), middle}):
+            if self._growth(size, suspect.frequency) >= 0:
+                stable = max(each for each in self._stable if each < size)
+                return scipy.optimize.brentq(
+                    self._growth, stable, size, (suspect.frequency,), 1e-300, TOLERANCE / 100
+                )
+            self._stable.append(size)
+        return None
 
     def _at(self, size: float) -> SampledLoop:
-        return self._loop.drifted(self._modes.change(self._k, self._sign * size))
+        return self._loop.drifted(self._mode.change(0, self._sign * size))
 
     def _growth(self, size: float, frequency: float) -> float:
         """Return the largest growth or, in a stable loop, that of the pole which is about to cross."""

@@ -134,7 +134,7 @@ def _factors(loci: core.Loci) -> tuple[tuple[float, float], float, float]:
 
     The factor k puts a pole at iλ where k = 1 + 1/t for an eigenvalue t of the closed loop's response.
     """
-    _, _, t, errors = loci.real(0.0, True, 1)
+    _, _, t, errors = loci.extreme_real(0.0, 1)
     gains, errors = 1 + 1 / t.real, errors / t.real**2
     # An undamped plant is on the edge at k = 0, which round-off moves a little.
     below, above = (gains > np.maximum(_NEGLIGIBLE, 8 * errors)) & (gains < 1), gains > 1

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from .._base import checks
 from .._base.checks import Array, ComplexArray
 from .._base.errors import ModelError
+from .._base.native import core
 from .._base.immutable import Immutable
 from .._base.resources import serial_blas
 from .._linalg.graph import eigenvalues
 from .._linalg.lyapunov import warn_if_inaccurate
-from .._linalg.transfer import in_s, on_edge, transfer, zeros
+from .._linalg.transfer import on_edge, transfer, zeros
 from .._linalg.twofold import Twofold
 from . import foreign
 
@@ -181,10 +182,10 @@ class Filter(Immutable):
     @cached_property
     def _poles(self) -> ComplexArray:
         """As values of s."""
-        return in_s(eigenvalues(self._increment.high), self._period)
+        return core.in_s(eigenvalues(self._increment.high), self._period)
 
     def _zeros(self) -> ComplexArray:
         """Return those of each channel by itself, as values of s."""
         A, d = self._increment.high, self._direct
         found = [zeros(A, self.b[:, j], self.c[i], d.item(i, j)) for i, j in np.ndindex(d.shape)]
-        return in_s(np.concatenate([np.zeros(0, complex), *found]), self._period)
+        return core.in_s(np.concatenate([np.zeros(0, complex), *found]), self._period)

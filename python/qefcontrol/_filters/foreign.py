@@ -9,9 +9,9 @@ import scipy.linalg
 from .._base import checks
 from .._base.checks import Array
 from .._base.errors import ModelError
+from .._base.native import core
 from .._linalg.discrete import balanced
 from .._linalg.graph import eigenvalues
-from .._linalg.transfer import in_s
 from .._linalg.twofold import Twofold
 from .probing import balancing, rounded_filter, states_and_costates
 from .realisation import Channel, from_polynomials, from_roots
@@ -88,7 +88,7 @@ def _joined(channels: list[list[Channel]], sampled: bool) -> Matrices:
 
 def _merged(a: Array, b: Array, c: Array, sampled: bool) -> tuple[Array, Array, Array]:
     """Keep once each pole that channels share: a loop could not stabilise two copies of an integrator."""
-    poles = in_s(eigenvalues(a), sampled)
+    poles = core.in_s(eigenvalues(a), sampled)
     flanks = (np.abs(poles.imag) + np.maximum(np.abs(poles.real), 1e-3 * np.abs(poles)))[poles != 0]
     low, high = (flanks.min(), flanks.max()) if len(flanks) else (1.0, 1.0)
     frequencies = np.append(flanks, np.geomspace(low / 11, 3.1 if sampled else 11 * high, len(a) + 8))

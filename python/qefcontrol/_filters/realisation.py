@@ -13,7 +13,7 @@ import scipy.optimize
 from .._base import checks
 from .._base.checks import EPSILON, Array, ComplexArray
 from .._base.errors import ModelError
-from .._linalg.transfer import in_s
+from .._base.native import core
 from .probing import probe_angles, quiet_order
 
 # Enough of both for a root of multiplicity 20 to reach double precision. A simple one takes three sweeps.
@@ -168,7 +168,7 @@ def _roots(polynomial: Array, sampled: bool) -> ComplexArray:
     # A comb is a polynomial in a power of z. Its many repeated roots would converge slowly.
     if sampled and (stride := math.gcd(*np.flatnonzero(inner))) > 1:
         turns = math.tau * 1j * (np.arange(stride) - stride // 2)
-        logs = in_s(_roots(inner[::stride], True), 1.0)[:, None]
+        logs = core.in_s(_roots(inner[::stride], True), 1.0)[:, None]
         return np.append(_real_if_close(np.expm1((logs + turns) / stride).ravel()), origin)
     exact = np.vectorize(decimal.Decimal, otypes=[object])
     with decimal.localcontext(decimal.Context(prec=_DIGITS + len(inner))), np.errstate(all="ignore"):

@@ -7,7 +7,7 @@ and zeros of a quickly sampled system crowd near z = 1, and keep their digits on
 import numpy as np
 import scipy.linalg
 
-from .._base.checks import EPSILON, Array, ComplexArray
+from .._base.checks import Array, ComplexArray
 from .._base.errors import ModelError
 from .._base.native import core
 from .._base.resources import thread_count
@@ -33,14 +33,6 @@ def on_edge(frequencies: Array, dt: float, periods: Array | float = 1.0) -> Comp
         )
     real, imaginary = core.turn(Twofold(frequencies) * dt * periods)
     return Twofold(*real), Twofold(*imaginary)
-
-
-def in_s(roots: ComplexArray, dt: float) -> ComplexArray:
-    """Return the values of s that these values of w stand for."""
-    if not dt:
-        return roots
-    growth = np.maximum(roots.real * (2 + roots.real) + roots.imag**2, EPSILON - 1)
-    return np.asarray(np.log1p(growth) / 2 + 1j * np.angle(1 + roots), complex) / dt
 
 
 def transfer(A: Twofold, B: Array, C: Array, D: Array, points: Complex) -> tuple[ComplexArray, float]:

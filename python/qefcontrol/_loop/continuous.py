@@ -103,6 +103,6 @@ class ContinuousLoop(Loop):
         into = np.hstack([np.zeros((r, n)), self.controller.b.T])
         return Ports(into, self.plant.C, np.zeros((r, d)), np.zeros((r, r)))
 
-    def shift_ports(self, right: ComplexArray, left: ComplexArray) -> Ports:
+    def shift_ports(self, poles: ComplexArray, right: ComplexArray, left: ComplexArray) -> Ports:
         """A shift by ν adds ν (i v w − i v̄ w̄) to A. It puts a pole on the edge where 1/ν is an eigenvalue."""
         return Ports.paired(right, 1j * left, np.zeros((len(left), len(self._command))))

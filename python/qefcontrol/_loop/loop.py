@@ -12,7 +12,6 @@ from .._linalg.discrete import Step
 from .._linalg.graph import eigenvalues
 from .._linalg.refinement import Refined
 from .._linalg.shifted import Complex
-from .._linalg.transfer import in_s
 from .._linalg.twofold import Twofold
 from .._models.plant import Plant
 from .._models.problem import Problem
@@ -51,7 +50,7 @@ class Loop(ABC):
     @property
     def open_poles(self) -> ComplexArray:
         """Those of the plant and the filter, as values of s."""
-        return in_s(eigenvalues(self.cut[0].high), self.dt)
+        return core.in_s(eigenvalues(self.cut[0].high), self.dt)
 
     @property
     @abstractmethod
@@ -113,5 +112,5 @@ class Loop(ABC):
         return Ports(chosen @ self.edge.drive.T, chosen[:, :0], chosen, np.zeros((len(chosen),) * 2))
 
     @abstractmethod
-    def shift_ports(self, right: ComplexArray, left: ComplexArray) -> Ports:
+    def shift_ports(self, poles: ComplexArray, right: ComplexArray, left: ComplexArray) -> Ports:
         """Return the ports through which a shift of the frequency of each resonance is feedback."""

@@ -1,5 +1,6 @@
 """The exact loop of a continuous plant and a digital controller, at the sampling instants."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +16,7 @@ from .._linalg.discrete import Step, covariance_root, late_stationary, log_radiu
 from .._linalg.graph import eigenvalues
 from .._linalg.refinement import Refined
 from .._linalg.shifted import Complex
-from .._linalg.transfer import in_s, on_edge
+from .._linalg.transfer import on_edge
 from .._linalg.twofold import Twofold
 from .._models.plant import as_plant
 from .._models.system import System
@@ -26,6 +27,8 @@ from .steps import sampled_cycle
 _LONGEST_DELAY = 1000
 # So many waiting commands are states of the loop, which is quickest. Of more, the latency is a factor z^−delay.
 _FEW_COMMANDS = 16
+# The radians of a mode between the instants of an average, which is then off by their square over 24.
+_FINEST_TURN = 0.01
 
 
 class SampledLoop(Loop):
@@ -100,7 +103,7 @@ class SampledLoop(Loop):
     def poles(self) -> ComplexArray:
         if self._late:
             return self.edge.poles[np.argsort(-self.edge.poles.real)[: len(self._F) + _FEW_COMMANDS]]
-        poles = in_s(eigenvalues((self._base[0] - np.eye(len(self._base[0]))).high), self.dt)
+        poles = core.in_s(eigenvalues((self._base[0] - np.eye(len(self._base[0]))).high), self.dt)
         # Powers of F have twice the digits of its eigenvalues, and settle on which side a very narrow line lies.
         if abs(poles.real.max()) * self.dt < 1e3 * EPSILON:
             poles.real = np.minimum(poles.real, self.growth)
@@ -157,19 +160,30 @@ class SampledLoop(Loop):
         F, G, K = self._base
         return sampled_edge((F - np.eye(len(F))).high, G.high, K, self.dt, self.delay * self._late)
 
-    def shift_ports(self, right: ComplexArray, left: ComplexArray) -> Ports:
-        """A shift by ν turns the mode by φ = ν dt in a period, and here it does so at once, in the middle of it.
+    def shift_ports(self, poles: ComplexArray, right: ComplexArray, left: ComplexArray) -> Ports:
+        """A shift by ν turns the mode by φ = ν dt in a period, and here it does so at once.
 
         That is feedback of the gain e^(iφ) − 1, so a pole is on the edge where (dt/2) cot(φ/2) is an eigenvalue. The
-        mode's pole is then exactly right, and its coupling to within a share φ.
+        mode's pole is then exactly right. Its couplings are averaged over the instant of the turn, which makes them
+        right to the first order in φ, also for an alias.
         """
         plant, (r, n) = self.plant, self.plant.C.shape
-        half = held_step(self._A, None, plant.C, None, plant.E, self.dt / 2).F.high
-        into, out = (
-            right @ half[: n + r, :n].T * np.repeat([1.0, 0.5], [n, r]),
-            1j * self.dt * left @ half[:n],
-        )
-        return Ports.paired(into, out[:, :n], out[:, n + r :], 0.5j * self.dt)
+        # A mode that forgets within a period would overflow that average. It turns in the middle of the period.
+        lasting = (poles.real * self.dt > -1)[:, None]
+        rates = np.where(lasting, poles[:, None], 0)
+        halvings = math.ceil(math.log2(max(np.abs(rates).max() * self.dt / _FINEST_TURN, 1)))
+        time = self.dt / 2 ** (halvings + 1)
+        flow = held_step(self._A, None, plant.C * (time / self.dt), None, plant.E, time).F.high
+        into, out = right @ flow[:, :n].T, left @ flow[:n]
+        middle_in, middle_out = into, out
+        for _ in range(halvings):
+            middle_in, middle_out = middle_in @ flow.T, middle_out @ flow
+            # Each round doubles the span of the average, and the instants in it.
+            turn, flow, time = np.exp(rates * time), flow @ flow, 2 * time
+            into = np.where(lasting, (into * turn + into @ flow.T / turn) / 2, middle_in)
+            out = np.where(lasting, (out * turn + out @ flow / turn) / 2, middle_out)
+        out = 1j * self.dt * out
+        return Ports.paired(into[:, : n + r], out[:, :n], out[:, n + r :], 0.5j * self.dt)
 
     def drifted(self, change: Array) -> "SampledLoop":
         """Return the loop in which this is added to the plant's A."""
