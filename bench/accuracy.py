@@ -12,7 +12,7 @@ import numpy as np
 
 import qefcontrol as qef
 
-from . import conversions, design_cases, reference, sampled_campaign
+from . import conversions, design_cases, narrow_bands, reference, sampled_campaign
 from .design_judges import Judges, Verdict, judge
 from .hard_plants import LARGE_EVERY, hard_problem
 from .hard_problems import hard_system
@@ -102,6 +102,12 @@ def check_sampled(seed: int) -> dict[str, Outcome]:
     }
 
 
+def check_band(seed: int) -> dict[str, Outcome]:
+    """Check one loop with a narrow band of instability likewise."""
+    case = narrow_bands.Case(seed)
+    return {check.__name__: _outcome(check, case, seed, case.family) for check in narrow_bands.checks(case)}
+
+
 def check_conversion(seed: int) -> dict[str, Outcome]:
     """Check one filter of another library likewise."""
     case = conversions.Case(seed)
@@ -143,10 +149,11 @@ def run(quick: bool, workers: int) -> bool:
 
 def run_sampled(quick: bool, workers: int) -> bool:
     """Print the table of sampled loops and conversions, and return whether its targets hold."""
-    loops, filters = (12, 50) if quick else (160, 1000)
+    loops, bands, filters = (12, 4, 50) if quick else (160, 120, 1000)
     with ProcessPoolExecutor(workers) as pool:
         checked = [
             *pool.map(check_sampled, range(loops)),
+            *pool.map(check_band, range(bands)),
             *pool.map(check_conversion, range(filters), chunksize=10),
         ]
     return _report_results(checked)

@@ -159,20 +159,22 @@ def sampled_margins(case: Case) -> float:
     return 0.0 if right and all(case.is_stable(case.nominal, x) for x in between) else math.inf
 
 
+def ends_at_edge(case: Case, found: qef.Margins) -> bool:
+    """Return whether the drift margin brings the mode that it names to the edge, on one side."""
+    mode = int(np.abs(case.frequencies * case.unit - found.drift_frequency).argmin())
+
+    def stable(size: float) -> bool:
+        return all(case.is_stable(case.polynomials(case.shifted(mode, x))) for x in (size, -size) if x > -1)
+
+    return _is_edge(stable, found.drift)
+
+
 def drift_margin(case: Case) -> float:
-    """The named mode must be at the edge on one side, and a scan in double precision must find no lesser shift."""
+    """The margin must end at the edge, and a scan in double precision must find no lesser shift."""
     found = case.margins()
     margin, modes = found.drift, range(len(case.frequencies))
-    if margin < math.inf:
-        mode = int(np.abs(case.frequencies * case.unit - found.drift_frequency).argmin())
-
-        def stable(size: float) -> bool:
-            return all(
-                case.is_stable(case.polynomials(case.shifted(mode, x))) for x in (size, -size) if x > -1
-            )
-
-        if not _is_edge(stable, margin):
-            return math.inf
+    if margin < math.inf and not ends_at_edge(case, found):
+        return math.inf
     shifts = np.linspace(-min(margin, 1), min(margin, 3), 600)[1:-1] if case.delay <= _SCANNED else []
     loops = (
         case.closed(*case.cut(case.shifted(k, shift), exact=False))[0] for k in modes for shift in shifts

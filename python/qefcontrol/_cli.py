@@ -109,11 +109,7 @@ def _parser() -> argparse.ArgumentParser:
     design.add_argument("--method", metavar="NAME", help="newton (the default), lbfgs or gradient")
     design.add_argument("--max-iterations", type=int, metavar="N", help="stop after this many steps")
 
-    evaluate = command(
-        "evaluate",
-        _evaluate,
-        "Print a loop's LQG cost, and its rate or its margins.",
-    )
+    evaluate = command("evaluate", _evaluate, "Print a loop's LQG cost, and its rate or its margins.")
     evaluate.add_argument("file", metavar="FILE", help="a design, a system, or a problem")
     evaluate.add_argument("--controller", metavar="FILE", help="the controller that closes a problem's loop")
     evaluate.add_argument(
@@ -163,9 +159,8 @@ def _print(report: _Report, cautions: list[str], as_json: bool) -> None:
     text = report.text
     if as_json:
         problem = {"problem": report.problem} if report.problem else {}
-        text = json_format.dumps(
-            {"status": report.status.name.lower(), **report.values, **problem, "warnings": cautions}
-        )
+        status = report.status.name.lower()
+        text = json_format.dumps({"status": status, **report.values, **problem, "warnings": cautions})
     try:
         if text:
             print(text, flush=True)
@@ -189,14 +184,10 @@ def _demo(arguments: argparse.Namespace) -> _Report:
         f"  {name} = " + np.array2string(matrix, precision=6, prefix="  a = ")
         for name, matrix in report.values["controller"].items()
     )
-    report.text = "\n".join(
-        [
-            "Cooling an oscillator whose position is measured, by a force.\n",
-            f"{qef.compare(problem, _DEMO_THETA, design=result)}\n",
-            "The quantum risk-sensitive controller, dξ = a ξ dt + b dZ and U = c ξ:",
-            *matrices,
-        ]
-    )
+    table = qef.compare(problem, _DEMO_THETA, design=result)
+    report.text = f"Cooling an oscillator whose position is measured, by a force.\n\n{table}\n\n"
+    report.text += "The quantum risk-sensitive controller, dξ = a ξ dt + b dZ and U = c ξ:\n"
+    report.text += "\n".join(matrices)
     return report
 
 
@@ -263,15 +254,15 @@ def _evaluate(arguments: argparse.Namespace) -> _Report:
     problem, design = _problem(arguments)
     kind = "controller" if arguments.delay is None else "digital_controller"
     controller = files.read(arguments.controller, False, kind, None, Advice(command_line=True))
-    loop, theta = close(problem, controller, arguments.delay or 0), _nominal_theta(design) if design else None
+    loop = close(problem, controller, arguments.delay or 0)
+    theta = _nominal_theta(design) if design else None
     # A digital controller has no rate, which matters only if one is asked for.
     if not loop.dt or arguments.theta:
         return _evaluate_system(arguments, loop.system, theta)
-    margins, values = loop_margins(loop, None, arguments.hertz), {"dt": loop.dt, "delay": loop.delay}
-    values["lqg_cost"] = qef.robustness(problem, controller, 0.0, delay=loop.delay).cost
-    named = {
-        f"{name}_margin": np.array(getattr(margins, name)) for name in ("gain", "phase", "delay", "drift")
-    }
+    margins = loop_margins(loop, None, arguments.hertz)
+    values = {"dt": loop.dt, "delay": loop.delay, "lqg_cost": loop.lqg_cost(problem)}
+    names = "gain", "phase", "delay", "drift"
+    named = {f"{name}_margin": np.array(getattr(margins, name)) for name in names}
     return _Report(values | {"decay_rate": margins.decay_rate} | named, f"{_Evaluation(values)}\n{margins}")
 
 
@@ -297,11 +288,12 @@ def _system(arguments: argparse.Namespace) -> tuple[qef.System, float | None]:
         return obj.system, _nominal_theta(obj)
     if isinstance(obj, qef.System):
         return obj, None
+    kind = saved.kind_of(obj)
     advice = {
         "problem": " Close its loop with --controller FILE.",
         "plant": " Add the weights S and K, and close the loop with --controller FILE.",
         "controller": " Pass it as --controller, and a problem as FILE.",
-    }.get((kind := saved.kind_of(obj)).removeprefix("digital_"), "")
+    }.get(kind.removeprefix("digital_"), "")
     raise qef.ModelError(f"{arguments.file} holds a {kind}, but a closed loop is needed.{advice}")
 
 

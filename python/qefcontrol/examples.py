@@ -213,7 +213,8 @@ def chain(
         (16, 2)
     """
     modes = checks.count("modes", modes)
-    spread, coupling = checks.number("spread", spread, low=0), checks.number("coupling", coupling)
+    spread = checks.number("spread", spread, low=0)
+    coupling = checks.number("coupling", coupling)
     model = Model()
     row = [_oscillator(model, f"b{j}", 1 + spread * j / modes, quality, occupancy) for j in range(modes)]
     for j, b in enumerate(row):

@@ -70,6 +70,19 @@ def test_sampled_spectra_integrate_to_the_steady_state():
     assert found.command.mean() / 0.1 == pytest.approx(state.commands[0] ** 2, rel=1e-7, abs=0)
 
 
+@pytest.mark.parametrize(
+    ("controller", "delay", "released"),
+    [
+        (LQG, 0, [2.22550551947, 8.62078130824, -0.0556283317913]),
+        (DIGITAL, 3, [-0.594593518474, -2.64685500022, -0.00273803426986]),
+    ],
+)
+def test_a_seed_gives_the_traces_of_the_second_release(controller, delay, released):
+    traces = qef.simulate(PARTICLE, controller, 50.0, 0.1, paths=2, seed=0, delay=delay)
+    ends = [each[1, -1, 0] for each in (traces.state, traces.record, traces.command)]
+    np.testing.assert_allclose(ends, released, rtol=1e-8)
+
+
 @pytest.mark.parametrize(("controller", "delay"), [(LQG, 0), (DIGITAL, 3)])
 def test_welch_spectra_of_the_traces(controller, delay):
     traces = qef.simulate(PARTICLE, controller, 1e4, 0.1, paths=3, seed=0, delay=delay)

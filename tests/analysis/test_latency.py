@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 import scipy.signal
-from bench import sampled_campaign
+from bench import narrow_bands, sampled_campaign
 from bench.experiments import particle
 
 import exact_loops as exact
@@ -176,6 +176,12 @@ def test_the_drift_margin_is_the_first_unstable_shift(spectator, dt, delay):
 
     assert all(map(stable, np.linspace(0, margin * (1 - 1e-6), 150)))
     assert not stable(margin * (1 + 1e-6))
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 7, 10, 13])
+def test_the_drift_margin_sees_a_band_that_is_only_just_unstable(seed):
+    case = narrow_bands.Case(seed)
+    assert [check(case) for check in narrow_bands.checks(case)] == [0]
 
 
 @pytest.mark.parametrize("seed", [65, 99])

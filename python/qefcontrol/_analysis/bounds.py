@@ -62,7 +62,8 @@ def tail_bound(
         >>> round(bound.value, 6), round(bound.theta, 4)
         (-0.125, 0.75)
     """
-    level, rtol = checks.number("level", level, 0), checks.tolerance("rtol", rtol)
+    level = checks.number("level", level, 0)
+    rtol = checks.tolerance("rtol", rtol)
     return tail_bound_on(RateCurve(system, rtol / 10, threads), level, rtol, rtol)
 
 
@@ -95,7 +96,8 @@ def worst_case(
         >>> round(bound.value, 6), round(bound.theta, 4)
         (1.0, 0.75)
     """
-    budget, rtol = checks.number("entropy_rate", entropy_rate, 0), checks.tolerance("rtol", rtol)
+    budget = checks.number("entropy_rate", entropy_rate, 0)
+    rtol = checks.tolerance("rtol", rtol)
     return worst_case_on(RateCurve(system, rtol / 10, threads), budget, rtol, rtol)
 
 

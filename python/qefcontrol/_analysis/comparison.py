@@ -168,9 +168,8 @@ class Comparison(Tabular):
         ]
         rows = [("", *columns), *zip(labels, *cells, strict=True)]
         if excess := self.excess:
-            rows.insert(
-                2, ("above the design's", *(_percent(excess.get(name, math.nan)) for name in columns))
-            )
+            above = (_percent(excess.get(name, math.nan)) for name in columns)
+            rows.insert(2, ("above the design's", *above))
         return rows
 
     def _notes(self) -> list[str]:
@@ -249,7 +248,8 @@ def compare(
         (inf, True)
     """
     checks.instance("problem", problem, Problem)
-    theta, hz = checks.number("theta", theta, 0), bool(checks.flag("hertz", hertz) or checks.flag("hz", hz))
+    theta = checks.number("theta", theta, 0)
+    hz = checks.in_hertz(hertz, hz)
     level = None if level is None else checks.number("level", level, 0)
     entropy_rate = None if entropy_rate is None else checks.number("entropy_rate", entropy_rate, 0)
     if design is not None:
@@ -299,7 +299,9 @@ class _Loop:
     def __init__(
         self, problem: Problem, controller: Controller, impedance: ArrayLike | None, threads: int | None
     ) -> None:
-        self.problem, self.controller, self._loop = problem, controller, close(problem, controller)
+        self.problem = problem
+        self.controller = controller
+        self._loop = close(problem, controller)
         self.curve = RateCurve(self._loop.system, _RTOL, threads)
         self.state = loop_state(self._loop, impedance)
 

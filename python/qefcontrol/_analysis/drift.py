@@ -8,6 +8,7 @@ centre, so a crossing that is not confirmed, and a locus that only just misses, 
 
 import bisect
 import cmath
+import functools
 import heapq
 import itertools
 import math
@@ -44,7 +45,7 @@ class _Crossing(NamedTuple):
 
 
 class _Suspect(NamedTuple):
-    """A shift at which a window finds a pole of this frequency on the edge or, unless it `crosses`, too near to tell."""
+    """A shift at which a window finds a pole of this frequency on the edge, or else too near to it to tell."""
 
     size: float
     error: float
@@ -97,7 +98,8 @@ def _walk(loop: SampledLoop, modes: Resonances) -> list[_Crossing]:
 
 def _window(loop: Loop, modes: Resonances) -> list[list[_Suspect]]:
     """Return the suspects of each mode. Here a size is the signed change of its frequency."""
-    dt, suspects = loop.dt, [list[_Suspect]() for _ in modes.poles]
+    dt = loop.dt
+    suspects = [list[_Suspect]() for _ in modes.poles]
     floor = dt / 2 / math.tan(_OVERLAP * _HALF_WINDOW / 2)
     loci = core.Loci(loop.edge, *loop.shift_ports(*modes), floor / 100)
     for crosses, columns in zip((True, False), loci.real_and_near(floor, thread_count(None)), strict=True):
@@ -108,7 +110,8 @@ def _window(loop: Loop, modes: Resonances) -> list[list[_Suspect]]:
             turn = 2 * cmath.atan(dt / 2 / value)
             doubt = abs(turn.real) * _pull(modes.poles[k] * dt + 1j * turn, frequency * dt)
             if crosses or abs(turn.imag) < doubt:
-                suspects[k].append(_Suspect(turn.real / dt, abs(error * turn / value / dt), frequency, crosses))
+                noise = abs(error * turn / value)
+                suspects[k].append(_Suspect(turn.real / dt, noise / dt, frequency, crosses))
     return suspects
 
 
@@ -120,7 +123,9 @@ def _pull(pole: complex, angle: float) -> float:
 class _Walk:
     """Shifts one resonance in one direction, window by window. `first` are the suspects of the window at zero."""
 
-    def __init__(self, loop: SampledLoop, modes: Resonances, k: int, sign: int, first: list[_Suspect]) -> None:
+    def __init__(
+        self, loop: SampledLoop, modes: Resonances, k: int, sign: int, first: list[_Suspect]
+    ) -> None:
         self._loop, self._sign = loop, sign
         self._mode = Resonances(*(each[k : k + 1] for each in modes))
         self._frequency = float(modes.poles[k].imag)
@@ -180,9 +185,8 @@ class _Walk:
         for size in sorted({suspect.size, min(1.02 * suspect.size, middle), middle}):
             if self._growth(size, suspect.frequency) >= 0:
                 stable = max(each for each in self._stable if each < size)
-                return scipy.optimize.brentq(
-                    self._growth, stable, size, (suspect.frequency,), 1e-300, TOLERANCE / 100
-                )
+                growth = functools.partial(self._growth, frequency=suspect.frequency)
+                return scipy.optimize.brentq(growth, stable, size, xtol=1e-300, rtol=TOLERANCE / 100)
             self._stable.append(size)
         return None
 

@@ -89,7 +89,8 @@ def finite_horizon(
         0.25
     """
     checks.instance("system", system, System)
-    theta, horizon = checks.number("theta", theta, 0), checks.number("horizon", horizon, 0)
+    theta = checks.number("theta", theta, 0)
+    horizon = checks.number("horizon", horizon, 0)
     rtol = checks.tolerance("rtol", rtol)
     _require_memory(system, _DEPTHS[1])
     linear, error = (theta * horizon * part for part in lqg_cost_with_error(system))

@@ -107,11 +107,8 @@ def _bracket(objective: Objective, curve: RateCurve) -> tuple[Tangent | None, Ta
     rising = [at for at in curve.known if objective.rise(at)[0] > objective.goal]
     high = rising[0] if rising and _enclosed(objective, curve) else None
     low = max((at for at in curve.known if high is None or at.theta < high.theta), default=None)
-    return (
-        low,
-        high,
-        min(filter(None, (low, high)), key=lambda at: abs(objective.rise(at)[0] - objective.goal)),
-    )
+    best = min(filter(None, (low, high)), key=lambda at: abs(objective.rise(at)[0] - objective.goal))
+    return low, high, best
 
 
 def _enclosed(objective: Objective, curve: RateCurve) -> bool:
@@ -184,7 +181,6 @@ def _conclude(objective: Objective, curve: RateCurve) -> Infimum:
         best = _bracket(objective, curve)[2]
     else:
         best = min(curve.known, key=lambda at: objective.value(at.theta, at.rate + at.error))
-    error = max(
-        _own_error(objective, best), _gap(objective, curve, best)[0] + 4 * EPSILON * objective.size(best)
-    )
+    gap = _gap(objective, curve, best)[0] + 4 * EPSILON * objective.size(best)
+    error = max(_own_error(objective, best), gap)
     return Infimum(best, objective.value(best.theta, best.rate), error, enclosed)

@@ -13,6 +13,7 @@ from .._base.progress import advance, counting
 from .._base.resources import require_memory, serial_blas
 from .._linalg.shifted import solutions
 from .._loop.closing import close
+from .._loop.loop import Loop
 from .._models.problem import Problem
 
 _TOLERANCE = 1e-8
@@ -54,11 +55,9 @@ class LoopSpectra(Tabular):
             if (powers := np.diagonal(getattr(self, name), axis1=1, axis2=2).real).size:
                 rows.append((name, f"{powers.min():.4g} to {powers.max():.4g}"))
         rows.append(("floor", np.diagonal(self.floor)))
-        return (
-            rows
-            if self.period is None
-            else [*rows, ("period", f"{self.period:.10g} {'s' if self.hertz else 'time units'}")]
-        )
+        if self.period is not None:
+            rows.append(("period", f"{self.period:.10g} {'s' if self.hertz else 'time units'}"))
+        return rows
 
 
 @counting("frequency")
@@ -92,11 +91,13 @@ def loop_spectra(
         >>> spectra.record[:, 0, 0].real.round(3)
         array([2.756, 1.   ])
     """
-    loop, plant, points = (
-        close(problem, controller, delay),
-        problem.plant,
-        checks.frequencies(frequencies, hertz),
-    )
+    loop = close(problem, controller, delay)
+    return spectra_of(loop, checks.frequencies(frequencies, hertz), bool(hertz))
+
+
+def spectra_of(loop: Loop, points: Array, hertz: bool = False) -> LoopSpectra:
+    """Return `loop_spectra` of a loop at angular frequencies."""
+    plant = loop.plant
     (n, d), r = plant.E.shape, len(plant.C)
     require_memory(16.0 * len(points) * (n**2 + d**2 + 2 * r**2 + 16 * n), f"{len(points)} frequencies")
     loop.require_stable()
@@ -118,6 +119,4 @@ def loop_spectra(
             f"The loop is so ill-conditioned that its spectra at the angular frequency "
             f"{points[np.argmax(errors)]:.6g} are right only to {errors.max():.1e}. Use other coordinates."
         )
-    return LoopSpectra(
-        points, record, command, state, signal, plant.D @ plant.D.T, loop.dt or None, bool(hertz)
-    )
+    return LoopSpectra(points, record, command, state, signal, plant.D @ plant.D.T, loop.dt or None, hertz)

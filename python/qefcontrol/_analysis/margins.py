@@ -50,14 +50,12 @@ class Margins(Tabular):
         drift = None if math.isnan(self.drift) else f"{self.drift:.3g}"
         if self.drift_frequency > 0:
             drift = f"{drift} at {frequency_text(self.drift_frequency, hertz)}"
+        delay = f"{self.delay:.4g} {'s' if hertz else 'time units'}" if self.delay < math.inf else "inf"
         return [
             ("decay rate", frequency_text(self.decay_rate, hertz)),
             ("gain margin", f"×{self.gain[0]:.3g} to ×{self.gain[1]:.3g}"),
             ("phase margin", f"{math.degrees(self.phase):.4g}°" if self.phase < math.inf else "inf"),
-            (
-                "delay margin",
-                f"{self.delay:.4g} {'s' if hertz else 'time units'}" if self.delay < math.inf else "inf",
-            ),
+            ("delay margin", delay),
             ("drift margin", drift),
         ]
 
@@ -101,16 +99,16 @@ def stability_margins(
     """
     loop = close(problem, controller, delay)
     if actuator is not None:
-        actuator = checks.index(
-            "actuator", actuator, problem.plant.actuators, problem.K.shape[1], "actuators"
-        )
+        plant = loop.plant
+        actuator = checks.index("actuator", actuator, plant.actuators, plant.E.shape[1], "actuators")
     return loop_margins(loop, actuator, bool(checks.flag("hertz", hertz)))
 
 
 def loop_margins(loop: Loop, actuator: int | None = None, hertz: bool = False) -> Margins:
     """Return `stability_margins` of a loop, whose factorisation is then shared."""
     loop.require_stable()
-    plant, controller = loop.plant, loop.controller
+    plant = loop.plant
+    controller = loop.controller
     if not (
         plant.E.any()
         and plant.C.any()
@@ -142,7 +140,6 @@ def _factors(loci: core.Loci) -> tuple[tuple[float, float], float, float]:
     high = least_margin("upper gain", gains[above], errors[above])
     frequencies, _, t, errors = loci.with_real_part(-0.5)
     lags, errors, moving = -np.angle(1 + 1 / t), errors / np.abs(t) ** 2, frequencies > 0
-    delay = least_margin(
-        "delay", lags[moving] % math.tau / frequencies[moving], errors[moving] / frequencies[moving]
-    )
+    turning = frequencies[moving]
+    delay = least_margin("delay", lags[moving] % math.tau / turning, errors[moving] / turning)
     return (low, high), least_margin("phase", np.abs(lags), errors), delay

@@ -18,6 +18,7 @@ from .._family.box import Parameters, describe
 from .._family.family import Family, checked_problems
 from .._family.judge import Judge, Outcome, Verdict, verdicts
 from .._family.worst_plants import Survey, worst_plants
+from .._loop.closing import close
 from .._models.problem import Problem
 
 _TOLERANCE = 1e-6
@@ -66,12 +67,10 @@ class Robustness(Tabular):
     def _rows(self) -> Rows:
         if math.isfinite(self.cost):
             worst = f"{self.rate:.8g} ± {self.error:.1e}" if self.theta else f"{self.cost:.8g}"
+        elif self.growth >= 0:
+            worst = f"inf: unstable, with the growth {self.growth:.3g}/time"
         else:
-            worst = (
-                f"inf: unstable, with the growth {self.growth:.3g}/time"
-                if self.growth >= 0
-                else "inf: inadmissible"
-            )
+            worst = "inf: inadmissible"
         draws = len(self.costs)
         return [
             ("theta", self.theta),
@@ -117,7 +116,8 @@ def robustness(
         >>> found.stable, found.parameters
         (1.0, {'occupancy': 3.0})
     """
-    theta, samples = checks.number("theta", theta, 0), checks.count("samples", samples)
+    theta = checks.number("theta", theta, 0)
+    samples = checks.count("samples", samples)
     rng = np.random.default_rng(None if seed is None else checks.count("seed", seed, low=0))
     problems = (family.nominal,) if isinstance(family, Family) else checked_problems("family", family)
     judge = Judge.checked(problems[0], controller, theta, delay, executor)
@@ -130,7 +130,8 @@ def robustness(
         point, parameters, problem, _ = worst_plants(survey, rng, rtol=1e-7)[0]
         worst, evaluations = survey.verdicts[tuple(point)], len(survey.verdicts)
     else:
-        draws, drawn = verdicts(judge, problems, executor), [{"index": i} for i in range(len(problems))]
+        draws = verdicts(judge, problems, executor)
+        drawn = [{"index": i} for i in range(len(problems))]
         index = max(range(len(draws)), key=lambda i: draws[i].badness)
         parameters, problem, worst, evaluations = drawn[index], problems[index], draws[index], len(draws)
 
@@ -141,7 +142,7 @@ def robustness(
         )
     cost, error = math.inf, 0.0
     if worst.badness.outcome is Outcome.FINITE:
-        cost, error = _final_cost(problem, judge, worst)
+        cost, error = _final_cost(problem, judge)
     costs = checks.read_only(np.array([draw.badness.cost for draw in draws]))
     growths = checks.read_only(np.array([_growth(draw) for draw in draws]))
     return Robustness(
@@ -160,16 +161,13 @@ def robustness(
     )
 
 
-def _final_cost(problem: Problem, judge: Judge, verdict: Verdict) -> tuple[float, float]:
+def _final_cost(problem: Problem, judge: Judge) -> tuple[float, float]:
     """Return the cost and the error of the rate, to the usual accuracy and with the usual warnings."""
+    loop = close(problem, judge.controller, judge.delay)
     if judge.theta == 0:
-        if verdict.error > _TOLERANCE * verdict.badness.value:
-            warn_accuracy(
-                f"Round-off limits the LQG cost {verdict.badness.value:.6g} to ± {verdict.error:.1e}."
-            )
-        return verdict.badness.value, 0.0
+        return loop.lqg_cost(problem), 0.0
     try:
-        rate = growth_rate(problem.close(judge.controller), judge.theta)
+        rate = growth_rate(loop.system, judge.theta)
     except InadmissibleError:
         return math.inf, 0.0
     return rate.value / judge.theta, rate.error

@@ -39,14 +39,11 @@ class Traces(Tabular):
     command: Array
 
     def _rows(self) -> Rows:
-        return [
-            ("paths", len(self.state)),
-            ("times", f"{len(self.times)}, from 0 to {self.times[-1]:.6g}"),
-            *(
-                (f"rms {name}", np.sqrt(np.mean(getattr(self, name) ** 2, axis=(0, 1))))
-                for name in ("state", "record", "command")
-            ),
-        ]
+        rows: list[tuple[str, object]] = [("paths", len(self.state))]
+        rows.append(("times", f"{len(self.times)}, from 0 to {self.times[-1]:.6g}"))
+        for name in ("state", "record", "command"):
+            rows.append((f"rms {name}", np.sqrt(np.mean(getattr(self, name) ** 2, axis=(0, 1)))))
+        return rows
 
 
 @counting("step")
@@ -88,9 +85,14 @@ def simulate(
         >>> qef.simulate(problem, qef.lqg(problem), 10.0, 0.1, paths=3, seed=0).state.shape
         (3, 101, 2)
     """
-    loop, plant = close(problem, controller, delay), problem.plant
-    duration, dt = checks.positive("duration", duration), checks.positive("dt", dt)
-    paths, rng, (n, d), r = checks.count("paths", paths), _generator(seed), plant.E.shape, len(plant.C)
+    loop = close(problem, controller, delay)
+    plant = problem.plant
+    duration = checks.positive("duration", duration)
+    dt = checks.positive("dt", dt)
+    paths = checks.count("paths", paths)
+    rng = _generator(seed)
+    n, d = plant.E.shape
+    r = len(plant.C)
     if (length := duration / dt * (1 + ROUNDING)) < 1:
         raise ModelError(f"duration must be at least dt={dt:g}, but is {duration:g}.")
     require_memory(8.0 * (length + 1) * (paths * (n + r + d) + 1), f"{paths} paths of {length:.3g} steps")

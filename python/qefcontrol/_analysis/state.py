@@ -60,9 +60,8 @@ class SteadyState(Tabular):
                 rows[_SHOWN_MODES:] = [(f"{len(rest)} more modes", f"{rest.min():.6g} to {rest.max():.6g}")]
         rows += [*self._impedance_rows(), ("purity", f"{self.purity:.6g}")]
         if self.actuators and self.commands is not None:
-            return rows + [
-                (f"rms of {name}", f"{u:.6g}") for name, u in zip(self.actuators, self.commands, strict=True)
-            ]
+            named = zip(self.actuators, self.commands, strict=True)
+            return rows + [(f"rms of {name}", f"{u:.6g}") for name, u in named]
         return rows if self.commands is None else [*rows, ("rms commands", self.commands)]
 
     def _impedance_rows(self) -> Rows:
@@ -104,7 +103,8 @@ def steady_state(
 
 def loop_state(loop: Loop, impedance: ArrayLike | None) -> SteadyState:
     """Return `steady_state` of a loop, whose factorisation is then shared."""
-    plant, n = loop.plant, len(loop.plant.A)
+    plant = loop.plant
+    n = len(loop.plant.A)
     q, p = mode_indices(plant.ccr)
     Z = _own_impedances(plant, q, p) if impedance is None else _checked_impedances(impedance, len(q))
     # The commands and the purity can cancel far more than the entries of Σ. Then it is refined as far as it goes.

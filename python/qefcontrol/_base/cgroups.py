@@ -20,9 +20,8 @@ def memory_limit() -> float:
     for folder in _folders("memory"):
         limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
         # Version 1 also reports the least limit above, which a container cannot see otherwise.
-        limits += map(
-            int, re.findall(r"^hierarchical_memory_limit (\d+)$", _text(folder / "memory.stat"), re.M)
-        )
+        statistics = _text(folder / "memory.stat")
+        limits += map(int, re.findall(r"^hierarchical_memory_limit (\d+)$", statistics, re.M))
     return min(limits)
 
 

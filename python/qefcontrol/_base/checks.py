@@ -186,6 +186,18 @@ def flag(name: str, value: Any) -> bool | None:
     return None if value is None else bool(value)
 
 
+def in_hertz(hertz: Any, hz: Any) -> bool:
+    """Return whether either spelling of the option is set."""
+    return bool(flag("hertz", hertz) or flag("hz", hz))
+
+
+def function(name: str, value: Any, returns: str = "") -> None:
+    """Raise unless `value` can be called."""
+    if not callable(value):
+        wanted = f"a function that returns {returns}" if returns else "a function"
+        raise ModelError(f"{name} must be {wanted}, but is a {type(value).__name__}.")
+
+
 def choice(name: str, value: Any, options: Sequence[str]) -> str:
     """Return `value` if it is one of `options`."""
     if not isinstance(value, str) or value not in options:

@@ -27,11 +27,8 @@ def _load() -> tuple[ModuleType, str, tuple[str, ...]]:
     finally:
         if shorten:
             del os.environ["GOMP_SPINCOUNT"]
-    usable = tuple(
-        name
-        for name in baseline.cpu_instruction_sets()
-        if importlib.util.find_spec(f".._core_{name}", __package__)
-    )
+    supported = baseline.cpu_instruction_sets()
+    usable = tuple(name for name in supported if importlib.util.find_spec(f".._core_{name}", __package__))
     name = os.environ.get(_OVERRIDE, "").strip().lower() or usable[-1]
     if name not in usable:
         raise ImportError(

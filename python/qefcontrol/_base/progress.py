@@ -22,7 +22,8 @@ class _Bar:
     """If `show` is None, it appears after two seconds, and only in a terminal or a notebook."""
 
     def __init__(self, show: bool | None, title: str, unit: str) -> None:
-        self.unit, self._options = unit, {"desc": title, "unit": unit, "leave": bool(show)}
+        self.unit = unit
+        self._options = {"desc": title, "unit": unit, "leave": bool(show)}
         self._show, self._count = show, 0
         self._due = time.monotonic() + (0 if show else _DELAY)
         self.drawn: Any = None
@@ -38,9 +39,8 @@ class _Bar:
         if self.drawn is not None:
             self.drawn.total = total or self.drawn.total
             if figures:
-                self.drawn.set_postfix(
-                    {name: f"{value:.8g}" for name, value in figures.items()}, refresh=False
-                )
+                texts = {name: f"{value:.8g}" for name, value in figures.items()}
+                self.drawn.set_postfix(texts, refresh=False)
             self.drawn.update(steps)
 
 
@@ -64,7 +64,8 @@ def in_parts(points: np.ndarray, entries: int) -> Iterator[np.ndarray]:
 @contextlib.contextmanager
 def progress_bar(show: Any, title: str, unit: str) -> Iterator[None]:
     """Check the option `progress`, and keep a bar open. By default, a call within another uses that one's."""
-    outer, bar = _current.get(), _Bar(checks.flag("progress", show), title, unit)
+    outer = _current.get()
+    bar = _Bar(checks.flag("progress", show), title, unit)
     token = _current.set(outer if outer and show is None else bar)
     try:
         advance(unit, 0)

@@ -17,9 +17,10 @@ _MAX_THREADS = 1024
 _UNCHANGED = contextlib.nullcontext()
 
 
-def thread_count(threads: int | None) -> int:
-    """Return the checked `threads` option, or the default."""
-    return default_threads() if threads is None else min(checks.count("threads", threads), _MAX_THREADS)
+def thread_count(threads: int | None, executor: object = None) -> int:
+    """Return the checked `threads` option, or the default, which is one in the tasks of an executor."""
+    default = 1 if checks.executor(executor) else default_threads()
+    return default if threads is None else min(checks.count("threads", threads), _MAX_THREADS)
 
 
 def serial_blas(order: int = _THREADED_ORDER) -> contextlib.AbstractContextManager[None]:

@@ -34,7 +34,8 @@ def spread(
     )
     workers = workers or _ASSUMED_WORKERS
     size = max(min(math.ceil(len(items) / (2 * workers)), most), least)
-    starts, running = iter(range(0, len(items), size)), dict[futures.Future[_T], int]()
+    starts = iter(range(0, len(items), size))
+    running = dict[futures.Future[_T], int]()
     try:
         while True:
             for start in itertools.islice(starts, workers + 1 - len(running)):

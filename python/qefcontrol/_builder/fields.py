@@ -57,7 +57,8 @@ def in_vacuum(
         classical: A further column of [B; D] for each classical white noise.
         recorded: Which of those reach a record, at once or through their filter.
     """
-    n, channels = len(B), by_field(np.vstack([B, D]))
+    n = len(B)
+    channels = by_field(np.vstack([B, D]))
     lit = {channel for beam in beams for channel in beam.amplitudes}
     fields = [(field, 1.0) for channel, field in enumerate(channels) if channel not in lit]
     for (squeezing, angle, occupancy), amplitudes in beams:

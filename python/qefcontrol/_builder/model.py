@@ -306,7 +306,8 @@ class Model(Tabular):
         if isinstance(pade_order, str) and pade_order != "auto":
             raise ModelError(f'pade_order must be an integer or "auto", but is {pade_order!r}.')
         order = None if isinstance(pade_order, str) else checks.count("pade_order", pade_order)
-        lag, terms = Lag(bandwidth, checks.number("delay", delay, low=0), order), self._terms
+        lag = Lag(bandwidth, checks.number("delay", delay, low=0), order)
+        terms = self._terms
         terms.actuator_names |= _new_names(name, [""], terms.actuator_names, len(terms.actuators))
         terms.actuators.append((operator, lag))
 
@@ -369,7 +370,8 @@ class Model(Tabular):
             2.0
         """
         form = operators.quadratic_form(operators.check_operator("operator", operator, self._terms.modes))
-        covariance, n = checks.square("covariance", covariance), len(form)
+        covariance = checks.square("covariance", covariance)
+        n = len(form)
         if len(covariance) < n:
             raise ModelError(f"covariance has shape {covariance.shape}, but the model has {n} quadratures.")
         value = complex(np.sum(form * covariance[:n, :n])) + operators.constant(operator)
@@ -402,9 +404,8 @@ class Model(Tabular):
         """Split the channel c into one for each angle, and one for what is lost."""
         terms = self._terms
         efficiency = checks.number("efficiency", efficiency, 0, 1)
-        names = _new_names(
-            name, [""] if len(angles) == 1 else [" I", " Q"], terms.detector_names, len(terms.detectors)
-        )
+        endings = [""] if len(angles) == 1 else [" I", " Q"]
+        names = _new_names(name, endings, terms.detector_names, len(terms.detectors))
         record_noise = {
             record: check_noise("noise", noise, terms.sources)
             for record, noise in enumerate(noises, len(terms.detectors))

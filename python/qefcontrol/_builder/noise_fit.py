@@ -80,10 +80,8 @@ def fit_noise(
 
 
 def _usable(frequencies: ArrayLike, densities: ArrayLike, order: int) -> tuple[Array, Array]:
-    frequencies, densities = (
-        checks.vector("frequencies", frequencies),
-        checks.vector("densities", densities),
-    )
+    frequencies = checks.vector("frequencies", frequencies)
+    densities = checks.vector("densities", densities)
     if len(frequencies) != len(densities):
         raise ModelError(f"densities has {len(densities)} entries, but frequencies has {len(frequencies)}.")
     if (frequencies < 0).any():

@@ -101,7 +101,8 @@ def realised(shape: Any) -> Channel:
         return gain_only(d)
     # Companion forms in rad/s span hundreds of decades until they are balanced.
     a, _, _, scale, _ = scipy.linalg.lapack.dgebal(a, scale=1, permute=0)
-    _check_poles(poles := eigenvalues(a))
+    poles = eigenvalues(a)
+    _check_poles(poles)
     # White noise then gives the states a variance of about one, in any unit of time.
     unit = np.abs(b / scale).max() / math.sqrt(np.abs(poles).max()) or 1.0
     return Channel(a, b / scale / unit, c * scale * unit, d)

@@ -104,16 +104,15 @@ class Terms:
             "detectors": _all_named(self.detector_names, len(self.detectors), "y"),
             "actuators": _all_named(self.actuator_names, len(lags), "u"),
         }
-        if len(told := [lag for _, lag in self.actuators if isinstance(lag, Lag)]) < len(lags):
+        told = [lag for _, lag in self.actuators if isinstance(lag, Lag)]
+        if len(told) < len(lags):
             return labels
         roles = ["mode"] * (2 * len(self.modes))
         for lag, channel in zip(told, lags, strict=True):
             low_pass = ["low-pass"] if lag.bandwidth else []
             roles += ["delay"] * (len(channel.a) - len(low_pass)) + low_pass
-        return labels | {
-            "delays": [lag.delay for lag in told],
-            "roles": roles + ["noise"] * (size - len(roles)),
-        }
+        roles += ["noise"] * (size - len(roles))
+        return labels | {"delays": [lag.delay for lag in told], "roles": roles}
 
     def _quantum_part(self) -> tuple[Array, Array, Array, Array]:
         """Return A, B, C and D of the modes alone, with a field for the input of each channel."""

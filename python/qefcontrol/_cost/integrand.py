@@ -61,7 +61,8 @@ class Integrand:
         if self.executor is None or len(nodes) < 2 * _MIN_TASK_NODES:
             return NodeSum._make(self.transfer.sum(self.theta, nodes, *options, self.threads))
         task = functools.partial(_sum_part, self.transfer.arrays(), self.theta, (*options, self.threads))
-        most, parts = math.ceil(_TASK_FLOPS / self.transfer.node_flops), {}
+        most = math.ceil(_TASK_FLOPS / self.transfer.node_flops)
+        parts = {}
         for start, part in spread(task, nodes, self.executor, _MIN_TASK_NODES, most):
             if not part.admissible:
                 return part._replace(values=np.zeros(len(nodes)))

@@ -74,9 +74,8 @@ def lqg_sensitivity(system: System) -> LqgSensitivity:
         (P, _, dP), (Q, _, dQ) = (equations.gramian(dual, target=EPSILON**1.5) for dual in (False, True))
         blocks = rounded_sum((Q, P)), rounded_sum((Q, B)), rounded_sum((C, P))
         changes = dQ @ P.high + Q.high @ dP, dQ @ B, C @ dP
-    error = max(
-        largest_share(change, np.abs(block).max()) for change, block in zip(changes, blocks, strict=True)
-    )
+    pairs = zip(changes, blocks, strict=True)
+    error = max(largest_share(change, np.abs(block).max()) for change, block in pairs)
     warn_if_inaccurate("the derivatives of the LQG cost", 10 * error)
     return LqgSensitivity(lqg_cost(system), *equations.resolvent.unbalance(*blocks))
 

@@ -135,11 +135,9 @@ class _NestedRule:
         nodes = phase.rule(0.0, 1 / level)
         total = integrand.sum(nodes, with_adjoint)
         self.admissible, self.values, self.noise = total.admissible, total.values, total.value_noise
-        self.adjoint, self.adjoint_size, self.adjoint_noise = (
-            total.adjoint,
-            total.adjoint_size,
-            total.adjoint_noise,
-        )
+        self.adjoint = total.adjoint
+        self.adjoint_size = total.adjoint_size
+        self.adjoint_noise = total.adjoint_noise
         self.adjoint_change: ComplexArray | None = None
         self.near_limit = total.near_limit
         # The rate by the rules of this level and of the two coarser ones that it contains, the finest last.
@@ -162,9 +160,7 @@ class _NestedRule:
             self.adjoint_change = (added.adjoint - self.adjoint) / 2
             self.adjoint = self.adjoint + self.adjoint_change
 
-    def truncation(
-        self,
-    ) -> float:
+    def truncation(self) -> float:
         """Estimate the error of the rule of this level."""
         earliest, earlier, latest = self.estimates[-3:]
         change, before = abs(latest - earlier), abs(earlier - earliest)
@@ -182,7 +178,9 @@ def _conclude(resolvent: Resolvent, rule: _NestedRule, want: Want, last: bool) -
     """Return the outcome if no further refinement is of use."""
     value = rule.estimates[-1] + 0.0
     noise = rule.noise + 8 * EPSILON * abs(value)
-    allowed = max(rule.rtol * abs(value) - noise, min(noise, rule.rtol * abs(value)) / 8, noise / 32)
+    tolerance = rule.rtol * abs(value)
+    # The rule may use what round-off leaves of the tolerance. If that is little, it need only be well below round-off.
+    allowed = max(tolerance - noise, min(noise, tolerance) / 8, noise / 32)
     truncation = rule.truncation()
     if truncation > allowed and not last:
         return None
@@ -198,11 +196,8 @@ def _conclude(resolvent: Resolvent, rule: _NestedRule, want: Want, last: bool) -
         return None
     integral.add_gradient(rule.adjoint, rule.adjoint_change, relative_noise)
     round_off = integral.gradient_round_off
-    return (
-        integral
-        if last or integral.gradient_truncation <= max(rule.rtol - round_off, round_off / 8)
-        else None
-    )
+    settled = integral.gradient_truncation <= max(rule.rtol - round_off, round_off / 8)
+    return integral if last or settled else None
 
 
 def _largest_ratio(errors: list[float], sizes: list[float]) -> float:

@@ -58,8 +58,9 @@ def growth_rate(
         >>> round(rate.value, 9), round(rate.load, 9)
         (0.25, 0.75)
     """
-    theta, integral = _evaluate(system, theta, Want.RATE, rtol, threads, kernel, rule, executor)
-    return Rate(integral.value, integral.error, integral.nodes, theta, _system=system)
+    integrand = checked_integrand(system, theta, rtol, threads, kernel, executor)
+    integral = _evaluate(system, integrand, Want.RATE, rule)
+    return Rate(*_figures(integral, integrand), _system=system)
 
 
 @counting("node")
@@ -83,12 +84,11 @@ def sensitivity(
         >>> qef.sensitivity(qef.System.classical(-1, 1, 1), 0.75).A.round(9)
         array([[0.5]])
     """
-    theta, integral = _evaluate(system, theta, Want.GRADIENT, rtol, threads, kernel, rule, executor)
+    integrand = checked_integrand(system, theta, rtol, threads, kernel, executor)
+    integral = _evaluate(system, integrand, Want.GRADIENT, rule)
     blocks, errors = _unbalanced(integral, system)
     A, B, C = _norms(errors)
-    return Sensitivity(
-        integral.value, integral.error, integral.nodes, theta, *blocks, A, B, C, _system=system
-    )
+    return Sensitivity(*_figures(integral, integrand), *blocks, A, B, C, _system=system)
 
 
 @counting("node")
@@ -115,13 +115,18 @@ def gradient(
         (2, 1)
     """
     system = checks.instance("problem", problem, Problem).close(controller)
-    theta, integral = _evaluate(system, theta, Want.GRADIENT, rtol, threads, kernel, rule, executor)
+    integrand = checked_integrand(system, theta, rtol, threads, kernel, executor)
+    integral = _evaluate(system, integrand, Want.GRADIENT, rule)
     blocks, errors = _unbalanced(integral, system)
     factors = problem.plant.C, problem.plant.D, problem.plant.E, problem.K
     with serial_blas(len(system.A)):
         a, b, c = _norms(errors and project(errors, *map(np.abs, factors)))
         blocks = project(blocks, *factors)
-    return Gradient(integral.value, integral.error, integral.nodes, theta, *blocks, a, b, c, _system=system)
+    return Gradient(*_figures(integral, integrand), *blocks, a, b, c, _system=system)
+
+
+def _figures(integral: Integral, integrand: Integrand) -> tuple[float, float, int, float]:
+    return integral.value, integral.error, integral.nodes, integrand.theta
 
 
 def project(blocks: Blocks, C: Array, D: Array, E: Array, K: Array) -> Blocks:
@@ -137,40 +142,27 @@ def checked_integrand(
 ) -> Integrand:
     """Check the options of an evaluation, and that it fits in memory."""
     checks.instance("system", system, System)
-    theta, rtol = checks.number("theta", theta, 0), checks.tolerance("rtol", rtol)
+    theta = checks.number("theta", theta, 0)
+    rtol = checks.tolerance("rtol", rtol)
     checks.choice("kernel", kernel, KERNELS)
-    threads = 1 if checks.executor(executor) and threads is None else thread_count(threads)
+    threads = thread_count(threads, executor)
     (states, fields), outputs = system.B.shape, len(system.C)
-    size = (
-        evaluation_memory(states, fields, outputs, threads)
-        + (kernel == "block") * threads * 700.0 * outputs**2
-    )
-    require_memory(
-        size, f"A system of {states} states, {fields} fields and {outputs} outputs on {threads} threads"
-    )
+    size = evaluation_memory(states, fields, outputs, threads)
+    if kernel == "block":
+        size += threads * 700.0 * outputs**2
+    work = f"A system of {states} states, {fields} fields and {outputs} outputs on {threads} threads"
+    require_memory(size, work)
     return Integrand(system._conditioning.resolvent.transfer, theta, rtol, threads, kernel, executor)
 
 
-def _evaluate(
-    system: System,
-    theta: float,
-    want: Want,
-    rtol: float,
-    threads: int | None,
-    kernel: str,
-    rule: Rule | None,
-    executor: Executor | None,
-) -> tuple[float, Integral]:
-    integrand = checked_integrand(system, theta, rtol, threads, kernel, executor)
+def _evaluate(system: System, integrand: Integrand, want: Want, rule: Rule | None) -> Integral:
     nodes = None if rule is None else _checked_rule(rule)
 
     def attempt(resolvent: Resolvent) -> Integral | None:
         integrand.transfer = resolvent.transfer
-        return (
-            integrate(resolvent, integrand, want)
-            if nodes is None
-            else _on_rule(resolvent, integrand, want, nodes)
-        )
+        if nodes is None:
+            return integrate(resolvent, integrand, want)
+        return _on_rule(resolvent, integrand, want, nodes)
 
     resolvent, noise, whitened = system._conditioning
     with serial_blas(len(system.A)):
@@ -195,7 +187,7 @@ def _evaluate(
             report_shortfall(
                 "the gradient", integral.gradient_truncation, integral.gradient_round_off, 1.0, integrand.rtol
             )
-    return integrand.theta, integral
+    return integral
 
 
 def report_shortfall(what: str, truncation: float, noise: float, size: float, rtol: float) -> None:
@@ -215,10 +207,8 @@ def _checked_rule(rule: Rule) -> Array:
         given_nodes, given_weights = rule
     except (TypeError, ValueError):
         raise ModelError("rule must be a pair (nodes, weights).") from None
-    frequencies, weights = (
-        checks.vector("rule's nodes", given_nodes),
-        checks.vector("rule's weights", given_weights),
-    )
+    frequencies = checks.vector("rule's nodes", given_nodes)
+    weights = checks.vector("rule's weights", given_weights)
     if len(frequencies) != len(weights) or len(weights) == 0:
         raise ModelError(
             f"rule has {len(frequencies)} nodes and {len(weights)} weights, but needs one of each or more."

@@ -32,11 +32,8 @@ class Rate(Tabular):
     @cached_property
     def load(self) -> float:
         """θ sup λmax(Φ tanc θΨ), which is below one for an admissible θ. It is computed on first use."""
-        return (
-            highest_load(self._system._conditioning.resolvent, self.theta, thread_count(None))
-            if self.theta
-            else 0.0
-        )
+        resolvent = self._system._conditioning.resolvent
+        return highest_load(resolvent, self.theta, thread_count(None)) if self.theta else 0.0
 
     def __float__(self) -> float:
         return self.value

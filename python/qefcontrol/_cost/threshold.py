@@ -30,9 +30,8 @@ def risk_threshold(system: System, *, threads: int | None = None) -> float:
         >>> round(qef.risk_threshold(qef.System.classical(-2, 1, 1)), 9)
         4.0
     """
-    found = threshold(
-        checks.instance("system", system, System)._conditioning.resolvent, thread_count(threads)
-    )
+    checks.instance("system", system, System)
+    found = threshold(system._conditioning.resolvent, thread_count(threads))
     if not found.resolved:
         warn_accuracy(
             f"The state is pure, or nearly so: the risk threshold is above {found.theta:.6g} and may be infinite, "

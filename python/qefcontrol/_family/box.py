@@ -56,7 +56,8 @@ class Box(NamedTuple):
 
     def named(self, x: Array) -> Parameters:
         """Return the parameters that a vector holds."""
-        ends, found = itertools.accumulate(math.prod(shape) for _, shape in self.shapes), {}
+        ends = itertools.accumulate(math.prod(shape) for _, shape in self.shapes)
+        found = {}
         for (name, shape), end in zip(self.shapes, ends, strict=True):
             part = x[end - math.prod(shape) : end].reshape(shape).astype(int if name in self.whole else float)
             found[name] = part if shape else part.item()

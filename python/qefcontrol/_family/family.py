@@ -43,10 +43,7 @@ class Family(Immutable):
     nominal: Problem
 
     def __init__(self, make: Callable[..., Problem], /, **bounds: tuple[ArrayLike, ArrayLike]) -> None:
-        if not callable(make):
-            raise ModelError(
-                f"make must be a function that returns a Problem, but is a {type(make).__name__}."
-            )
+        checks.function("make", make, "a Problem")
         if not bounds:
             raise ModelError(
                 "A family needs the range of at least one parameter, as in frequency=(0.9, 1.1)."

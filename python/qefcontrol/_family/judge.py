@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import checks
 from .._base.checks import ComplexArray
 from .._base.progress import advance
 from .._base.resources import serial_blas, thread_count
@@ -74,15 +73,10 @@ class Judge:
         cls, nominal: Problem, controller: object, theta: float, delay: int, executor: object
     ) -> "Judge":
         """Return the judge that a user's arguments describe."""
-        loop, theta = close(nominal, controller, delay), checks.number("theta", theta, 0)
+        loop = close(nominal, controller, delay)
         if theta:
             _ = loop.system  # Only a continuous loop has a rate.
-        return cls(
-            loop.controller,
-            theta,
-            threads=1 if checks.executor(executor) else thread_count(None),
-            delay=delay,
-        )
+        return cls(loop.controller, theta, threads=thread_count(None, executor), delay=delay)
 
     @property
     def poles(self) -> ComplexArray:

@@ -55,7 +55,8 @@ Maker = Callable[[Point], Problem]
 
 def remembering(family: Family, executor: Executor | None) -> Maker:
     """Return what keeps the problems for later surveys: to make one can take ten times as long as to judge it."""
-    make, plant = family._at, family.nominal.plant
+    make = family._at
+    plant = family.nominal.plant
     if executor is None or isinstance(executor, ThreadPoolExecutor):
         return functools.lru_cache(_KEPT_BYTES // (4 * (plant.A.nbytes + plant.B.nbytes)))(make)
     return make
@@ -69,7 +70,8 @@ class Survey:
     ) -> None:
         self.family, self.judge, self._executor = family, judge, executor
         self.verdicts: dict[Point, Verdict] = {}
-        self._make, self.dimension = make or family._at, len(family._box.free)
+        self._make = make or family._at
+        self.dimension = len(family._box.free)
 
     def again(self, judge: Judge) -> None:
         """Judge another controller, on every point that has been tried."""
@@ -118,7 +120,8 @@ def worst_plants(
         count: The most maxima to climb to.
         rtol: The relative gain in the badness for which a climb goes on.
     """
-    rng, dimension = np.random.default_rng(seed), survey.dimension
+    rng = np.random.default_rng(seed)
+    dimension = survey.dimension
     anchors = survey.visit([np.full(dimension, 0.5), *known])
     summits = _summits(survey, rng, anchors, count, rtol) if dimension else anchors[:1]
     return [survey.plant(point) for point in summits]
@@ -136,9 +139,8 @@ def _summits(
 ) -> list[Point]:
     dimension = len(anchors[0])
     few = dimension <= _FEW
-    survey.visit(
-        itertools.product((0.0, 1.0), repeat=dimension) if few else rng.integers(2, size=(8, dimension))
-    )
+    corners = itertools.product((0.0, 1.0), repeat=dimension) if few else rng.integers(2, size=(8, dimension))
+    survey.visit(corners)
     survey.visit(rng.random((8, dimension)))
     wide = np.full(dimension, 0.5 / _SCAN)
     drawn = [_Start(point, wide) for point in survey.verdicts]

@@ -57,11 +57,9 @@ def bandpass(
     omega, gamma, g, phi = (value[:, None] for value in values.values())
 
     # Each pair of states is the record in phase and in quadrature, with equal variances whatever ω and γ.
-    a, b, c = (
-        np.zeros((2 * count,) * 2),
-        np.zeros((2 * count, reads.shape[1])),
-        np.zeros((2 * count, drives.shape[1])),
-    )
+    a = np.zeros((2 * count,) * 2)
+    b = np.zeros((2 * count, reads.shape[1]))
+    c = np.zeros((2 * count, drives.shape[1]))
     first = 2 * np.arange(count)[:, None]
     a[first, first], a[first, first + 1], a[first + 1, first] = -gamma, -omega, omega
     b[::2] = np.sqrt(gamma) * reads

@@ -79,7 +79,8 @@ class Controller(Filter):
 
 def as_filter(name: str, value: object) -> Filter:
     """Return a controller of either kind: as it is, from a design, or converted from python-control or scipy.signal."""
-    if isinstance(value := checks.part(value, "controller"), Filter):
+    value = checks.part(value, "controller")
+    if isinstance(value, Filter):
         return value
     if not foreign.is_foreign(value):
         raise ModelError(
@@ -92,7 +93,8 @@ def as_filter(name: str, value: object) -> Filter:
 
 def as_controller(name: str, value: object) -> Controller:
     """Return a controller in continuous time, from whatever `as_filter` takes."""
-    if not isinstance(controller := as_filter(name, value), Controller):
+    controller = as_filter(name, value)
+    if not isinstance(controller, Controller):
         raise ModelError(
             f"{name} must be a Controller in continuous time, but is digital, with dt={controller._period:g}. "
             "steady_state, loop_spectra, simulate and stability_margins take digital ones."

@@ -166,11 +166,9 @@ class DigitalController(Filter):
     @property
     def integers(self) -> dict[str, NDArray[np.int64]] | None:
         """The integers of a − I, b, c and d under the keys "a" to "d", or None without `bits`."""
-        return (
-            None
-            if self.bits is None
-            else {k: v.astype(np.int64) for k, (v, _) in self._words(self.bits).items()}
-        )
+        if self.bits is None:
+            return None
+        return {k: v.astype(np.int64) for k, (v, _) in self._words(self.bits).items()}
 
     @property
     def shifts(self) -> dict[str, int] | None:
@@ -188,11 +186,8 @@ class DigitalController(Filter):
     def _rows(self) -> Rows:
         if (shifts := self.shifts) is None:
             return super()._rows()
-        return [
-            *super()._rows(),
-            ("bits", self.bits),
-            ("shifts", ", ".join(f"{k}: {v}" for k, v in shifts.items())),
-        ]
+        listed = ", ".join(f"{k}: {v}" for k, v in shifts.items())
+        return [*super()._rows(), ("bits", self.bits), ("shifts", listed)]
 
     def loop_radius(self, plant: "Plant | Problem", *, delay: int = 0, sampling: str = "average") -> float:
         """Return the spectral radius of the sampled loop: the factor by which its slowest mode grows in dt.

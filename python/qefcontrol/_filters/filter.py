@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from .._base import checks
 from .._base.checks import Array, ComplexArray
 from .._base.errors import ModelError
-from .._base.native import core
 from .._base.immutable import Immutable
+from .._base.native import core
 from .._base.resources import serial_blas
 from .._linalg.graph import eigenvalues
 from .._linalg.lyapunov import warn_if_inaccurate
@@ -122,7 +122,8 @@ class Filter(Immutable):
                 f"Filters in parallel must have the same channels and period, but one has {self._describe()}, and "
                 f"the other {other._describe()}."
             )
-        a, b = scipy.linalg.block_diag(self.a, other.a), np.vstack([self.b, other.b])
+        a = scipy.linalg.block_diag(self.a, other.a)
+        b = np.vstack([self.b, other.b])
         return self._of("", (a, b, np.hstack([self.c, other.c]), self._direct + other._direct), self._period)
 
     __radd__ = __add__
@@ -157,10 +158,8 @@ class Filter(Immutable):
             import control
         except ImportError as error:
             raise ImportError("to_control() needs python-control: pip install control.") from error
-        inputs, outputs = (
-            [f"{into}[{j}]" for j in range(self.b.shape[1])],
-            [f"{out}[{i}]" for i in range(len(self.c))],
-        )
+        inputs = [f"{into}[{j}]" for j in range(self.b.shape[1])]
+        outputs = [f"{out}[{i}]" for i in range(len(self.c))]
         return control.ss(*self._copies(), self._period, inputs=inputs, outputs=outputs)
 
     def _copies(self) -> list[Array]:
@@ -186,6 +185,7 @@ class Filter(Immutable):
 
     def _zeros(self) -> ComplexArray:
         """Return those of each channel by itself, as values of s."""
-        A, d = self._increment.high, self._direct
+        A = self._increment.high
+        d = self._direct
         found = [zeros(A, self.b[:, j], self.c[i], d.item(i, j)) for i, j in np.ndindex(d.shape)]
         return core.in_s(np.concatenate([np.zeros(0, complex), *found]), self._period)

@@ -92,10 +92,13 @@ def _merged(a: Array, b: Array, c: Array, sampled: bool) -> tuple[Array, Array, 
     flanks = (np.abs(poles.imag) + np.maximum(np.abs(poles.real), 1e-3 * np.abs(poles)))[poles != 0]
     low, high = (flanks.min(), flanks.max()) if len(flanks) else (1.0, 1.0)
     frequencies = np.append(flanks, np.geomspace(low / 11, 3.1 if sampled else 11 * high, len(a) + 8))
-    points, (A, scale) = np.expm1(1j * frequencies) if sampled else 1j * frequencies, balanced(a)
+    points = np.expm1(1j * frequencies) if sampled else 1j * frequencies
+    A, scale = balanced(a)
     B, C = b / scale[:, None], c * scale
     states, costates = states_and_costates(A, B, C, points)
-    if not (size := np.abs(response := C @ states)).any():
+    response = C @ states
+    size = np.abs(response)
+    if not size.any():
         return a[:0, :0], b[:0], c[:, :0]
     # Every frequency, input and output counts alike, whatever its units.
     columns = size.max(axis=1, keepdims=True) + 1e-300

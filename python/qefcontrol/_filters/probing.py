@@ -40,7 +40,8 @@ def states_and_costates(
     A: Array, b: Array, c: Array, points: ComplexArray
 ) -> tuple[ComplexArray, ComplexArray]:
     """Return (w − A)⁻¹ b and c (w − A)⁻¹, point first, for a balanced A."""
-    states, costates = np.empty((len(points), *b.shape), complex), np.empty((len(points), *c.shape), complex)
+    states = np.empty((len(points), *b.shape), complex)
+    costates = np.empty((len(points), *c.shape), complex)
     for k, w in enumerate(points):
         inverse = np.linalg.inv(w * np.eye(len(A)) - A)
         states[k], costates[k] = inverse @ b, c @ inverse
@@ -60,7 +61,8 @@ def balancing(states: ComplexArray, costates: ComplexArray, ridge: float) -> tup
         return np.asarray(np.linalg.qr(np.vstack([rows.real, rows.imag, idle]), "r"))
 
     unit = even_scale(states, costates)
-    driven, seen = root(states.swapaxes(1, 2) / unit), root(costates * unit)
+    driven = root(states.swapaxes(1, 2) / unit)
+    seen = root(costates * unit)
     left, values, right = np.linalg.svd(seen @ driven.T)
     sizes = np.sqrt(np.maximum(values, ridge**2 * values[0]))
     return unit[:, None] * (driven.T @ right.T / sizes), left.T @ seen / sizes[:, None] / unit, values
@@ -71,8 +73,10 @@ def quiet_order(factors: ComplexArray) -> list[int]:
 
     An error after a section is as large as the peak of those so far, and grows by the peak of the rest.
     """
-    logs, order = np.log(np.abs(factors) + 1e-300), list[int]()
-    total, done = logs.sum(axis=0), np.zeros(logs.shape[1])
+    logs = np.log(np.abs(factors) + 1e-300)
+    order = list[int]()
+    total = logs.sum(axis=0)
+    done = np.zeros(logs.shape[1])
     for _ in logs:
         noise = (done + logs).max(axis=1) + (total - done - logs).max(axis=1)
         noise[order] = math.inf
@@ -118,15 +122,13 @@ def rounded_filter(a: Twofold, b: Array, c: Array, d: Array) -> tuple[Array, Arr
         poles = eigenvalues(increment)
         # The zeros are not known, so the angles go down to a hundredth of a hertz at 100 MHz.
         angles = probe_angles(poles, resolution=0.0, lowest=1e-9)
-        states, costates = states_and_costates(
-            increment, b / scale[:, None], c * scale, np.expm1(1j * angles)
-        )
+        points = np.expm1(1j * angles)
+        states, costates = states_and_costates(increment, b / scale[:, None], c * scale, points)
         change = np.abs(costates * np.diagonal(a.low) @ states)
         # As much as this is already uncertain from the last digits of the continuous matrix.
         inherent = 16 * EPSILON * np.abs(costates) @ np.abs(increment) @ np.abs(states)
-        errors = ((change - inherent) / levels(c * scale @ states + d, angles, poles, STOPBANDS)).max(
-            axis=(1, 2)
-        )
+        level = levels(c * scale @ states + d, angles, poles, STOPBANDS)
+        errors = ((change - inherent) / level).max(axis=(1, 2))
         if errors.max() > TOLERANCE:
             warn_accuracy(
                 f"Rounding the filter to double precision changes its response by {errors.max():.1e} at "

@@ -37,13 +37,12 @@ def quantized(given: Matrices, bits: int) -> tuple[Matrices, float, bool]:
     """Return a − I, b, c and d rounded, the largest relative change of the response, and whether stability is lost."""
     increment, scale = balanced(given[0])
     b, c, d = given[1] / scale[:, None], given[2] * scale, given[3]
-    if not (len(increment) and d.size):
-        return _rounded(given, bits), _change_of_gains(d, _rounded(given, bits)[3]), False
+    if not d.size:
+        return _rounded(given, bits), 0.0, False
     poles = eigenvalues(increment)
     # Poles near z = 0, as those of a moving average, say nothing of where the response varies.
-    angles = np.union1d(
-        probe_angles(poles), np.linspace(0.01, 3.1, 2 * np.count_nonzero(np.abs(1 + poles) < 0.8))
-    )
+    quick = np.count_nonzero(np.abs(1 + poles) < 0.8)
+    angles = np.union1d(probe_angles(poles), np.linspace(0.01, 3.1, 2 * quick))
     points = np.expm1(1j * angles)
     states, costates = states_and_costates(increment, b, c, points)
     response = c @ states + d
@@ -62,7 +61,7 @@ def quantized(given: Matrices, bits: int) -> tuple[Matrices, float, bool]:
         return rounded, float((np.abs(change) / level).max()), lost
 
     candidates = [given]
-    for T, inverse in _bases(increment, states, costates):
+    for T, inverse in _bases(increment, states, costates) if len(increment) else ():
         unit = even_scale(inverse @ states, costates @ T)
         T, inverse = T * unit, inverse / unit[:, None]
         candidates.append((inverse @ increment @ T, inverse @ b, c @ T, d))
@@ -74,17 +73,6 @@ def _rounded(exact: Matrices, bits: int) -> Matrices:
         np.ldexp(*fixed_point(m, bits, least)) for m, least in zip(exact, LEAST_SHIFTS, strict=True)
     )
     return a, b, c, d
-
-
-def _change_of_gains(exact: Array, rounded: Array) -> float:
-    if not exact.size:
-        return 0.0
-    return float(
-        (
-            np.abs(rounded - exact)
-            / levels(exact[None].astype(complex), np.ones(1), np.zeros(0, complex), _STOPBANDS)
-        ).max()
-    )
 
 
 def _bases(increment: Array, states: ComplexArray, costates: ComplexArray) -> Iterator[tuple[Array, Array]]:

@@ -8,6 +8,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 
 from .._base import checks
@@ -36,9 +37,8 @@ def gain_only(gain: float) -> Channel:
 
 def in_series(first: Channel, second: Channel) -> Channel:
     """Return the response of `second` to the output of `first`."""
-    a = np.block(
-        [[first.a, np.zeros((len(first.a), len(second.a)))], [np.outer(second.b, first.c), second.a]]
-    )
+    a = scipy.linalg.block_diag(first.a, second.a)
+    a[len(first.a) :, : len(first.a)] = np.outer(second.b, first.c)
     b, c = np.append(first.b, second.b * first.d), np.append(second.d * first.c, second.c)
     return Channel(a, b, c, first.d * second.d)
 
@@ -67,7 +67,8 @@ def from_polynomials(
 
 def from_roots(name: str, zeros: Any, poles: Any, gain: float, sampled: bool) -> Channel:
     """Realise gain · Π(x − zeros)/Π(x − poles), where x is s or z."""
-    zeros, poles = checked_roots(f"The zeros of {name}", zeros), checked_roots(f"The poles of {name}", poles)
+    zeros = checked_roots(f"The zeros of {name}", zeros)
+    poles = checked_roots(f"The poles of {name}", poles)
     check_proper(name, len(zeros), len(poles))
     return _chain(zeros - sampled, poles - sampled, checks.number(f"The gain of {name}", gain), sampled)
 
@@ -105,7 +106,8 @@ def _real_if_close(roots: ComplexArray) -> ComplexArray:
 
 def _companion(top: Array, bottom: Array) -> Channel:
     """Realise top/bottom for a monic denominator."""
-    top, a = np.pad(top, (len(bottom) - len(top), 0)), np.eye(len(bottom) - 1, k=-1)
+    top = np.pad(top, (len(bottom) - len(top), 0))
+    a = np.eye(len(bottom) - 1, k=-1)
     a[:1] = -bottom[1:]
     return Channel(a, np.eye(len(a), 1)[:, 0], top[1:] - top[0] * bottom[1:], float(top[0]))
 
@@ -151,7 +153,8 @@ def _factors(roots: ComplexArray) -> list[ComplexArray]:
 
 def _with_integrators(poles: ComplexArray, polynomial: Array) -> ComplexArray:
     """Put one or two poles at z = 1, if they are far below the others and the coefficients' last digits allow it."""
-    sizes = np.abs(poles := poles[np.argsort(np.abs(poles))])
+    poles = poles[np.argsort(np.abs(poles))]
+    sizes = np.abs(poles)
     if sizes[sizes > 0].prod() <= 2 * EPSILON * np.abs(polynomial / polynomial[0]).sum():
         poles[: max(np.flatnonzero((sizes < 1e-3 * np.append(sizes[1:], 0.0))[:2]) + 1, default=0)] = 0
     return poles
@@ -189,7 +192,9 @@ def _roots(polynomial: Array, sampled: bool) -> ComplexArray:
             norm = u * u + v * v + decimal.Decimal("1e-9999")
             newton = ((p * u + q * v) / norm).astype(float) + 1j * ((q * u - p * v) / norm).astype(float)
             others = np.nan_to_num(1 / (w[moving, None] - w), posinf=0, neginf=0).sum(axis=1)
-            w[moving] -= (steps := np.nan_to_num(newton / (1 - newton * others)))
-            if not len(moving := moving[np.abs(steps) > EPSILON * np.abs(w[moving])]):
+            steps = np.nan_to_num(newton / (1 - newton * others))
+            w[moving] -= steps
+            moving = moving[np.abs(steps) > EPSILON * np.abs(w[moving])]
+            if not len(moving):
                 break
     return np.concatenate([_real_if_close(w), np.zeros(at_one), origin])

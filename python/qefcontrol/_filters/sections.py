@@ -32,14 +32,17 @@ _NEARLY_REAL = 1e-3
 def sections(increment: Twofold, b: Array, c: Array, d: float) -> tuple[Array, float, float]:
     """Return the sections of d + c (w − increment)⁻¹ b for 1-D b and c, their largest relative error, and its angle."""
     A, scale = balanced(increment.high)
-    exact, b, c = increment.scaled(scale / scale[:, None]), (b / scale)[:, None], (c * scale)[None]
+    exact = increment.scaled(scale / scale[:, None])
+    b = (b / scale)[:, None]
+    c = (c * scale)[None]
     states, costates = states_and_costates(A, b, c, np.expm1(1j * probe_angles(eigenvalues(A))))
     if np.all(np.abs(c @ states) <= _round_off(c, states)):
         return np.array([[d, 0, 0, 1, 0, 0]]), 0.0, 0.0
 
     # Uncoupled modes have no common unit until each state is as strongly driven as it is seen.
     used = states.any(axis=(0, 2)) & costates.any(axis=(0, 1))
-    even, kept = even_scale(states, costates)[used], A[np.ix_(used, used)]
+    even = even_scale(states, costates)[used]
+    kept = A[np.ix_(used, used)]
     zeros = transfer.zeros(kept / even[:, None] * even, b[used, 0] / even, c[0, used] * even, d)
     poles = eigenvalues(kept)
 
@@ -95,9 +98,8 @@ def _paired(zeros: ComplexArray, poles: ComplexArray, spread: bool) -> Array:
         if empty := [(_distance(zero, group), j) for j, group in enumerate(groups) if not chosen[j]]:
             chosen[min(empty)[1]].append(zero)
         else:
-            max((others for others in chosen if len(others) == 1), key=lambda others: abs(others[0])).append(
-                zero
-            )
+            alone = (others for others in chosen if len(others) == 1)
+            max(alone, key=lambda others: abs(others[0])).append(zero)
     rows, delay = np.zeros((len(groups), 6)), len(poles) - len(zeros)
     for row, above, below in zip(rows, chosen, groups, strict=True):
         late = min(delay, 2 - len(above))
@@ -132,7 +134,8 @@ def _with_gain(rows: Array, angles: Array, response: ComplexArray, noise: Array)
     clearness = np.abs(response) / (np.abs(response) + 1e8 * noise + 1e-300)
     trusted = (clearness >= clearness.max() / 2) & (found != 0)
     # Deep in a stopband the zeros are too rough to give the gain. It is where a quarter of the angles agree best.
-    ratios, quarter = np.sort((response[trusted] / found[trusted]).real), np.count_nonzero(trusted) // 4
+    ratios = np.sort((response[trusted] / found[trusted]).real)
+    quarter = np.count_nonzero(trusted) // 4
     ends = ratios[: len(ratios) - quarter], ratios[quarter:]
     spans = (ends[1] - ends[0]) / (np.abs(ends[0]) + np.abs(ends[1]) + 1e-300)
     rows[-1, :3] *= ratios[spans.argmin() + quarter // 2]

@@ -64,7 +64,8 @@ def read(folder: Path, contents: Callable[[Path], bytes], budget: Budget, cautio
     def matrix(path: Path) -> Array:
         shared, data = shared_habits(), contents(path)
         try:
-            found = (sheet := _Sheet(path, data)).matrix(shared, budget)
+            sheet = _Sheet(path, data)
+            found = sheet.matrix(shared, budget)
         except (ModelError, csv.Error) as error:
             raise ModelError(f"{path.name}: {error}{text.code_page_advice(data)}") from None
         for labels in sheet.labels:
@@ -104,7 +105,9 @@ class _Sheet:
         # Excel takes the delimiter from such a first line.
         declared = re.match(rb'"?sep=([^\w\n".+-])"?[,;]*\n', data, re.IGNORECASE)
         self._declared = text.string(declared[1]) if declared else ""
-        self._data, self.labels, self.doubts = data, list[list[str]](), list[str]()
+        self._data = data
+        self.labels = list[list[str]]()
+        self.doubts = list[str]()
         if data.count(b"\n") > _MAX_LINES:
             raise ModelError(f"There are more than {_MAX_LINES} lines. Save only the matrix.")
 
@@ -116,14 +119,19 @@ class _Sheet:
     def matrix(self, shared: _Habits, budget: Budget) -> Array:
         delimiter = self._delimiter(shared)
         shown = self._habits(delimiter).marks or shared.marks
-        marks, (top, left) = shown or {"," if delimiter == ";" else "."}, self._margin(delimiter)
-        rows, headings, margins = list[Array](), list[list[str]](), list[list[str]]()
+        marks = shown or {"," if delimiter == ";" else "."}
+        settled = shown or {",", ";"} & {delimiter, *shared.delimiters}
+        top, left = self._margin(delimiter)
+        rows = list[Array]()
+        headings = list[list[str]]()
+        margins = list[list[str]]()
         for line, cells in self._rows(delimiter):
             if line < top:
                 headings += [cells] * (len(headings) < _SAMPLE_ROWS)
                 continue
             margins.append(cells[: left + 1])
-            if len(cells := cells[left:]) and all(map(_is_words, cells)):
+            cells = cells[left:]
+            if cells and all(map(_is_words, cells)):
                 raise ModelError(
                     f"Line {line} holds text such as {cells[-1][:40]!r}. Keep units and notes above the matrix."
                 )
@@ -134,9 +142,7 @@ class _Sheet:
             check_shape((len(rows) + 1, len(cells)), MAX_SIDE)
             budget.spend(8 * len(cells) + 64 * left)
             rows.append(_values(line, left + 1, cells, set(marks)))
-            if not (shown or {",", ";"} & {delimiter, *shared.delimiters}) and any(
-                map(csv_cells.doubtful_mark, cells)
-            ):
+            if not settled and any(map(csv_cells.doubtful_mark, cells)):
                 self.doubts.append(
                     "Nothing shows whether a point, as in 2.000, parts decimals or thousands. It is read as a decimal "
                     "point. Save the cells with one more decimal."
@@ -310,9 +316,8 @@ def _is_heading(cells: list[str]) -> bool:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    return (
-        cells[0].startswith(("#", "%")) and csv_cells.is_label(cells[0]) and not cells[0].endswith(("!", "?"))
-    )
+    first = cells[0]
+    return first.startswith(("#", "%")) and csv_cells.is_label(first) and not first.endswith(("!", "?"))
 
 
 def _listed(cells: list[str]) -> str:

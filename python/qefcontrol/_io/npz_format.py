@@ -84,9 +84,8 @@ def _variable(archive: zipfile.ZipFile, member: zipfile.ZipInfo, budget: Budget)
     text = dtype.kind == "U" and shape == ()
     if not text and dtype.kind not in "biufc":
         return Variable(f"of type {dtype.name}")
-    return Variable(
-        TEXT if text else ARRAY, partial(_array, archive, member, shape, dtype.itemsize, budget), shape
-    )
+    read = partial(_array, archive, member, shape, dtype.itemsize, budget)
+    return Variable(TEXT if text else ARRAY, read, shape)
 
 
 def _array(

@@ -209,9 +209,8 @@ def _range(budget: Budget, base: float, limit: float, step: float) -> Array:
     budget.array((1, size))
     row = base + step * np.arange(size)[None]
     # A range of integers stays one. Any other is held to its limit.
-    return (
-        row if base.is_integer() and step.is_integer() else np.clip(row, min(base, limit), max(base, limit))
-    )
+    whole = base.is_integer() and step.is_integer()
+    return row if whole else np.clip(row, min(base, limit), max(base, limit))
 
 
 def _scattered(

@@ -106,9 +106,8 @@ def _build(match: _Match, classical: bool, advice: Advice) -> _Model:
     if match.kind == "problem":
         plant = _plant(match, advice)
         S = _turned(fields.matrix("S"), 1, len(plant.A))
-        return Problem(
-            plant, S, _turned(fields.matrix("K"), 0, len(S)) if S.ndim == 2 else fields.matrix("K")
-        )
+        K = fields.matrix("K")
+        return Problem(plant, S, _turned(K, 0, len(S)) if S.ndim == 2 else K)
     matrices = list(_matrices(match).values())
     feedthrough = "D" if match.kind == "system" else "d"
     drop = f"To leave it out, pass {advice.variables(match.names)}."
@@ -134,10 +133,8 @@ def _build(match: _Match, classical: bool, advice: Advice) -> _Model:
 
 def _explicit_order(match: _Match, drift: Array, remedy: str) -> int:
     """Return the number of states, unless the model is a descriptor model."""
-    fields, (first, second, mass) = (
-        match.fields,
-        ("A", "B", "E") if match.kind == "system" else ("a", "b", "e"),
-    )
+    fields = match.fields
+    first, second, mass = ("A", "B", "E") if match.kind == "system" else ("a", "b", "e")
     order = len(checks.square(fields.full(first), drift))
     E = np.atleast_2d(fields.matrix(mass)) if fields.holds(mass, ARRAY) else np.eye(order)
     if E.shape == (order, order) and not np.array_equal(E, np.eye(order)):
@@ -149,7 +146,8 @@ def _explicit_order(match: _Match, drift: Array, remedy: str) -> int:
 
 
 def _digital(match: _Match, advice: Advice) -> DigitalController:
-    fields, shaped = match.fields, Controller(*_matrices(match).values())
+    fields = match.fields
+    shaped = Controller(*_matrices(match).values())
     period, *others = filter(fields.has, _SAMPLE_TIMES)
     choice = advice.variables(match.names + [fields.full(name) for name in ("d", period) if fields.has(name)])
     _explicit_order(match, shaped.a, f"To leave it out, pass {choice}.")
@@ -158,9 +156,8 @@ def _digital(match: _Match, advice: Advice) -> DigitalController:
             f"{period} is taken as the period, but {others[0]} differs. Choose, as in {choice}."
         )
     d = fields.matrix("d") if fields.has("d") else np.zeros((len(shaped.c), shaped.b.shape[1]))
-    return DigitalController(
-        shaped.a, shaped.b, shaped.c, _turned(d, 0, len(shaped.c)), fields.number(period)
-    )
+    d = _turned(d, 0, len(shaped.c))
+    return DigitalController(shaped.a, shaped.b, shaped.c, d, fields.number(period))
 
 
 def _plant(match: _Match, advice: Advice) -> Plant:
@@ -205,11 +202,8 @@ def _looks_discrete(match: _Match, advice: Advice) -> list[str]:
             period = match.fields.number(name)
             # MATLAB gives −1 for a discrete model without a sample time.
             if period > 0 or period == -1:
-                remedy = (
-                    f"pass {advice.digital}"
-                    if match.kind == "controller"
-                    else "convert it first, as with d2c"
-                )
+                is_filter = match.kind == "controller"
+                remedy = f"pass {advice.digital}" if is_filter else "convert it first, as with d2c"
                 return [
                     f"The model looks discrete, since {match.fields.full(name)} = {period:g}, but its "
                     f"matrices are taken as continuous. If it is discrete, {remedy}. If not, "

@@ -46,13 +46,11 @@ KINDS: dict[str, type] = {
 # No name is `format`, `version`, `error` or `zeros`: loaded into MATLAB, those would hide its functions.
 _VERSION_NAME, KIND_NAME = "qefcontrol_format", "qefcontrol_kind"
 _PLANT = ("A", "B", "C", "D", "E", "ccr")
-_PLANT_NAMES, _PLANT_NUMBERS = ("names", "detectors", "actuators"), ("delays", "stretches")
+_PLANT_NAMES = ("names", "detectors", "actuators")
+_PLANT_NUMBERS = ("delays", "stretches")
 _SHAPE = ("gain", "misfit", "largest_miss")
-# The fields of a design that every file has. The others are stored as those of any result.
-_DESIGN = (
-    *("problem", "theta", "controller", "rate", "error", "residual"),
-    *("converged", "history", "evaluations", "message", "angles"),
-)
+# The fields of a design that have a layout of their own. The others are stored as those of any result.
+_DESIGN = ("error", "history", "angles", "message")
 
 
 def kind_of(obj: object) -> str:
@@ -104,9 +102,8 @@ def _matrices(obj: object, names: Iterable[str]) -> Tree:
 
 
 def _plant_tree(plant: Plant) -> Tree:
-    tree = _matrices(plant, _PLANT) | {
-        name: np.array(v) for name in _PLANT_NUMBERS if (v := getattr(plant, name))
-    }
+    tree = _matrices(plant, _PLANT)
+    tree |= {name: np.array(getattr(plant, name)) for name in _PLANT_NUMBERS if getattr(plant, name)}
     for name in _PLANT_NAMES:
         tree |= _RECORDS.store(name, getattr(plant, name) or None, tuple[str, ...])
     return tree | _RECORDS.store("roles", " ".join(plant.roles) or None, str)
@@ -116,9 +113,8 @@ def _plant(fields: Fields) -> Plant:
     labels = {name: _RECORDS.fetch(name, fields, tuple[str, ...] | None) for name in _PLANT_NAMES}
     labels |= {name: fields.vector(name) for name in _PLANT_NUMBERS if fields.has(name)}
     A, B, C, D, E, ccr = map(fields.matrix, _PLANT)
-    return Plant(
-        A, B, C, D, E, ccr, roles=fields.text("roles").split() if fields.has("roles") else None, **labels
-    )
+    roles = fields.text("roles").split() if fields.has("roles") else None
+    return Plant(A, B, C, D, E, ccr, roles=roles, **labels)
 
 
 def _problem_tree(problem: Problem) -> Tree:
@@ -130,9 +126,8 @@ def _problem(fields: Fields) -> Problem:
 
 
 def _digital_tree(controller: DigitalController) -> Tree:
-    return (
-        _matrices(controller, "abcd") | {"dt": controller.dt} | _RECORDS.store("bits", controller.bits, int)
-    )
+    bits = _RECORDS.store("bits", controller.bits, int)
+    return _matrices(controller, "abcd") | {"dt": controller.dt} | bits
 
 
 def _digital(fields: Fields) -> DigitalController:
@@ -147,49 +142,33 @@ def _shape_tree(shape: NoiseShape) -> Tree:
 
 
 def _shape(fields: Fields) -> NoiseShape:
-    zeros, poles = (
-        _RECORDS.fetch(name, fields, ComplexArray) for name in ("numerator_roots", "denominator_roots")
-    )
+    zeros = _RECORDS.fetch("numerator_roots", fields, ComplexArray)
+    poles = _RECORDS.fetch("denominator_roots", fields, ComplexArray)
     return NoiseShape(zeros, poles, *map(fields.number, _SHAPE))
 
 
 def _design_tree(design: Design) -> Tree:
-    return {
-        "theta": float(design.theta),
-        "rate": float(design.rate),
+    return _RECORDS.to_tree(design, skip=_DESIGN) | {
         "rate_error": float(design.error),
-        "residual": float(design.residual),
-        "converged": bool(design.converged),
-        "evaluations": int(design.evaluations),
-        "message": design.message,
         "history": np.asarray(design.history, dtype=np.float64),
         "angles": np.asarray(design.angles, dtype=np.float64),
-        "controller": _matrices(design.controller, "abc"),
-        "problem": _problem_tree(design.problem),
-        **_RECORDS.to_tree(design, skip=_DESIGN),
+        "message": design.message,
     }
 
 
 def _design(fields: Fields) -> Design:
-    problem = _problem(fields.struct("problem"))
-    controller = Controller(*map(fields.struct("controller").matrix, "abc"))
-    later = _RECORDS.arguments(Design, fields, skip=_DESIGN)
-    for each in (problem, *later.get("problems", ())):
-        each.plant._check_controller("controller", controller)
-    return Design(
-        problem=problem,
-        theta=checks.number("theta", fields.number("theta"), low=0.0),
-        controller=controller,
-        rate=fields.number("rate"),
+    design = Design(
         error=fields.number("rate_error"),
-        residual=fields.number("residual"),
-        converged=bool(fields.number("converged")),
         history=fields.vector("history"),
-        evaluations=int(checks.number("evaluations", fields.number("evaluations"), low=0.0)),
-        message=fields.text("message"),
         angles=fields.vector("angles"),
-        **later,
+        message=fields.text("message"),
+        **_RECORDS.arguments(Design, fields, skip=_DESIGN),
     )
+    checks.number("theta", design.theta, low=0.0)
+    checks.number("evaluations", design.evaluations, low=0.0)
+    for each in (design.problem, *design.problems):
+        each.plant._check_controller("controller", design.controller)
+    return design
 
 
 _LAYOUTS: Layouts = {

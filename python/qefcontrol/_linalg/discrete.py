@@ -76,7 +76,8 @@ def log_radius(F: Twofold) -> float:
 def stationary(step: Step) -> Refined:
     """Solve X = F X Fᵀ + Q for a stable F. The error of Xᵢⱼ is relative to √(Xᵢᵢ Xⱼⱼ)."""
     scale = balanced(step.F.high)[1]
-    (X, error), units = core.stationary(*step.in_units(scale)), np.outer(scale, scale)
+    X, error = core.stationary(*step.in_units(scale))
+    units = np.outer(scale, scale)
     return Refined(Twofold(*X).scaled(units), entrywise(error, Twofold(*X)), error * units)
 
 
@@ -119,4 +120,5 @@ def sample_paths(
         columns = noises.reshape(-1, start.shape[1])[: count * len(start)].T
         states = core.run_steps(F, roots, start.T, columns).T.reshape(-1, *start.shape)
         yield states
-        start, count = states[-1], count - len(states)
+        start = states[-1]
+        count = count - len(states)

@@ -79,9 +79,8 @@ class Lyapunov:
 
         # An output can vanish only to within the precision of its terms.
         rough = self.resolvent.form.from_modal(self.resolvent.form.modal_gramian(False), False)
-        least = (
-            _LEAST_VARIANCE * (np.abs(C) @ (deviations(rough) * downstream(self.A, self.B.any(axis=1)))) ** 2
-        )
+        driven = deviations(rough) * downstream(self.A, self.B.any(axis=1))
+        least = _LEAST_VARIANCE * (np.abs(C) @ driven) ** 2
         found = self.gramian(measure=measure)
         covariance = ((C @ found.solution) @ C.T).high
         return covariance, found.error * (np.abs(covariance.diagonal()) + least)

@@ -67,7 +67,8 @@ class Riccati:
         A, B, C, X = self.A, self.B, self.C, Twofold(guess)
         signed = B * self.signs
         for _ in range(_MAX_NEWTON_STEPS):
-            if (loop := if_stable(A - signed @ rounded_sum((B.T, X)), np.hstack([B, B]), C)) is None:
+            loop = if_stable(A - signed @ rounded_sum((B.T, X)), np.hstack([B, B]), C)
+            if loop is None:
                 return None
             step = self._correction(loop, X)
             if not np.isfinite(step).all():
@@ -101,6 +102,5 @@ class Riccati:
             for product in (self.B.T @ step, self.B.T @ X.high, np.abs(self.B.T) @ np.abs(X.high))
         )
         weights = np.outer(scale, scale)
-        return max(
-            entrywise(step * weights, X.scaled(weights)), largest_share(change, gain + EPSILON * terms.max())
-        )
+        in_gain = largest_share(change, gain + EPSILON * terms.max())
+        return max(entrywise(step * weights, X.scaled(weights)), in_gain)

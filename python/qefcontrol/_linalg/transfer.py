@@ -43,9 +43,8 @@ def transfer(A: Twofold, B: Array, C: Array, D: Array, points: Complex) -> tuple
     scale = core.balance_system(A.high, B, C, False)
     A, B, C = A.scaled(scale / scale[:, None]), B / scale[:, None], C * scale
     linked = np.column_stack([C[:, downstream(A.high, column != 0)].any(axis=1) for column in B.T])
-    sums, doubts = (
-        each.reshape(values.shape) for each in core.substitute_shifted(*points, A, B, C, thread_count(None))
-    )
+    found = core.substitute_shifted(*points, A, B, C, thread_count(None))
+    sums, doubts = (each.reshape(values.shape) for each in found)
     values += np.where(linked, sums, 0)
     rough = (linked & ~(doubts < _SMALL_CORRECTION * np.abs(values))).any(axis=(1, 2))
     values[rough], error = eliminated(A, B, C, D, (points[0][rough], points[1][rough]))

@@ -56,7 +56,8 @@ def conditioning(matrices: Callable[[], tuple[Array, Array, Array]], resolvent: 
     given = Conditioning(resolvent, _block_noise(resolvent))
     if total(given) <= _HARMLESS or not resolvent.noise:
         return given
-    if (other := whitened(Lyapunov(*matrices(), resolvent))) is None:
+    other = whitened(Lyapunov(*matrices(), resolvent))
+    if other is None:
         return given
     equations = other.equations
     noise = _block_noise(equations.resolvent) + equations.phase_drift(math.inf) + 8 * EPSILON

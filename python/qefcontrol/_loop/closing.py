@@ -1,7 +1,5 @@
 """From a user's problem, controller and delay to a loop."""
 
-import numpy as np
-
 from .._base import checks
 from .._base.errors import ModelError
 from .._filters.controller import Controller, as_filter
@@ -15,10 +13,9 @@ def close(problem: Problem, controller: object, delay: int = 0) -> Loop:
     """Return the loop of a controller of any kind. None stands for no feedback."""
     plant = checks.instance("problem", problem, Problem).plant
     if controller is None:
-        controller = Controller(
-            np.zeros((0, 0)), np.zeros((0, len(plant.C))), np.zeros((plant.E.shape[1], 0))
-        )
-    if not isinstance(controller := as_filter("controller", controller), Controller):
+        controller = Controller(*plant._no_feedback())
+    controller = as_filter("controller", controller)
+    if not isinstance(controller, Controller):
         return SampledLoop(plant, controller, delay)
     if checks.number("delay", delay) != 0:
         raise ModelError(

@@ -37,7 +37,9 @@ class ContinuousLoop(Loop):
 
     @cached_property
     def cut(self) -> tuple[Twofold, Twofold, Array]:
-        plant, a, b = self.plant, self.controller.a, Twofold(self.controller.b)
+        plant = self.plant
+        a = self.controller.a
+        b = Twofold(self.controller.b)
         A = Twofold.block([[plant.A, np.zeros((len(plant.A), len(a)))], [b @ plant.C, a]])
         return A, Twofold(self._drive), self._command
 
@@ -73,7 +75,9 @@ class ContinuousLoop(Loop):
         return resolvent.energy / 2, resolvent.energy_error / 2
 
     def equations(self, frequencies: Array) -> tuple[Complex, Twofold, Twofold]:
-        plant, controller, k = self.plant, self.controller, self.controller.order
+        plant = self.plant
+        controller = self.controller
+        k = self.controller.order
         (n, d), r = plant.E.shape, len(plant.C)
         X, y, xi, U, signal = (slice(*ends) for ends in itertools.pairwise(np.cumsum([0, n, r, k, d, r])))
         M = np.zeros((signal.stop,) * 2)
@@ -85,7 +89,8 @@ class ContinuousLoop(Loop):
         return shifts, Twofold(M), Twofold(B[:, B.any(axis=0)])
 
     def cycle(self, dt: float) -> tuple[list[Step], Array]:
-        (A, G, K), plant = self.cut, self.plant
+        A, G, K = self.cut
+        plant = self.plant
         B = Twofold.block([[plant.B], [Twofold(self.controller.b) @ plant.D]])
         C = np.pad(plant.C, ((0, 0), (0, self.controller.order)))
         return [held_step(A + G @ K, B, C, plant.D, np.zeros((len(A), 0)), dt).restarting(len(C))], K
@@ -96,7 +101,8 @@ class ContinuousLoop(Loop):
         return core.Edge(resolvent.form, resolvent.scale, 0.0, self._drive, self._command, 0.0, 0)
 
     def command_ports(self, actuator: int | None) -> Ports:
-        (n, d), r = self.plant.E.shape, len(self.plant.C)
+        n, d = self.plant.E.shape
+        r = len(self.plant.C)
         if actuator is not None or d <= r:
             return super().command_ports(actuator)
         # Cut at the detectors, where the nonzero eigenvalues are the same and the matrices smaller.

@@ -16,7 +16,8 @@ FINENESS, NARROWEST = 0.15, 1e-11
 
 def loop_loci(loop: Loop) -> tuple[ComplexArray, int]:
     """Return the eigenvalues of the loop gain along the contour's upper half, and the count of unstable poles."""
-    poles, closed = loop.open_poles, loop.poles
+    poles = loop.open_poles
+    closed = loop.poles
     top = math.pi / loop.dt if loop.dt else 100 * np.abs(np.append(poles, closed)).max() or 1.0
     s, undamped = _contour(poles, closed, top, 50 + 30 * loop.delay if loop.dt else 2)
     parts = in_parts(s, loop.plant.E.shape[1] ** 2)
@@ -38,19 +39,13 @@ def _contour(
     distances = np.abs(poles[:, None] - closed)
     hidden = distances <= NARROWEST * np.abs(closed)
     radii = np.where(hidden, np.inf, distances).min(axis=1, initial=top) / 10
-    undamped = np.abs(poles.real) <= np.maximum(
-        NARROWEST * np.abs(poles), 1e-6 * radii * (np.abs(poles) < radii)
-    )
+    at_origin = np.abs(poles) < radii
+    undamped = np.abs(poles.real) <= np.maximum(NARROWEST * np.abs(poles), 1e-6 * radii * at_origin)
     centres, radii = np.abs(poles[undamped].imag), radii[undamped]
     arcs = centres[:, None] + radii[:, None] * np.cos(np.linspace(0, math.pi, 61))
     features = np.concatenate([poles[~undamped], 1j * centres - radii, closed])
-    grid = np.concatenate(
-        [
-            core.resolving_grid(features, 0.0, top, FINENESS, NARROWEST),
-            np.linspace(0, top, even),
-            arcs.ravel(),
-        ]
-    )
+    resolving = core.resolving_grid(features, 0.0, top, FINENESS, NARROWEST)
+    grid = np.concatenate([resolving, np.linspace(0, top, even), arcs.ravel()])
     grid = np.unique(grid[(grid >= 0) & (grid <= top)])
     bulge = np.sqrt((radii**2 - (grid[:, None] - centres) ** 2).max(axis=1, initial=0.0))
     return bulge + 1j * grid, undamped

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from .._base.checks import Array, ComplexArray
+from .._base.errors import warn_accuracy
 from .._base.native import core
 from .._base.resources import thread_count
 from .._filters.filter import Filter
@@ -20,6 +21,7 @@ from .edge import Ports
 
 # Targets for a covariance: enough for its entries, and all that can be had for combinations that cancel.
 USUAL, FINEST = 1e-13, 1e-26
+_COST_TOLERANCE = 1e-6
 
 
 class Loop(ABC):
@@ -43,7 +45,8 @@ class Loop(ABC):
 
     def gain(self, s: ComplexArray) -> ComplexArray:
         """Return that loop gain, point first, as exactly as a plot needs it."""
-        (A, G, K), w = self.cut, np.expm1(s * self.dt) if self.dt else s
+        A, G, K = self.cut
+        w = np.expm1(s * self.dt) if self.dt else s
         values = core.substitute_roughly(w, A.high, G.high, K, thread_count(None)).reshape(len(s), len(K), -1)
         return values * np.exp(-s * self.dt * self.delay)[:, None, None]
 
@@ -89,6 +92,13 @@ class Loop(ABC):
         V = problem.K @ command + np.pad(problem.S, ((0, 0), (0, command.shape[1] - len(self.plant.A))))
         terms = np.abs(V) @ np.sqrt(np.abs(np.diagonal(found.solution.high)))
         return float(np.trace((V @ found.solution @ V.T).high)) / 2, found.error * float(terms @ terms) / 2
+
+    def lqg_cost(self, problem: Problem) -> float:
+        """Return that cost, and warn if it is not right to 1e-6."""
+        cost, error = self.cost(problem, _COST_TOLERANCE / 10)
+        if error > _COST_TOLERANCE * cost:
+            warn_accuracy(f"Round-off limits the LQG cost {cost:.6g} to ± {error:.1e}.")
+        return cost
 
     @abstractmethod
     def equations(self, frequencies: Array) -> tuple[Complex, Twofold, Twofold]:

@@ -45,12 +45,17 @@ class SampledLoop(Loop):
         sampling: str = "average",
         drift: Array | None = None,
     ) -> None:
-        super().__init__(plant := as_plant(plant), controller)
-        self.dt, self.delay = controller._period, checks.count("delay", delay, low=0)
+        plant = as_plant(plant)
+        super().__init__(plant, controller)
+        self.dt = controller._period
+        self.delay = checks.count("delay", delay, low=0)
         if self.delay > _LONGEST_DELAY:
             raise ModelError(f"delay must be at most {_LONGEST_DELAY} periods, but is {delay}.")
-        (n, m), r, order = plant.E.shape, len(plant.C), controller.order
-        self._A, self._waiting = plant.A if drift is None else drift, self.delay * m
+        n, m = plant.E.shape
+        r = len(plant.C)
+        order = controller.order
+        self._A = plant.A if drift is None else drift
+        self._waiting = self.delay * m
         with serial_blas(n):
             held = held_step(self._A, None, plant.C, None, plant.E, self.dt).F[: n + r]
         if checks.choice("sampling", sampling, ("average", "point")) == "point":
@@ -76,7 +81,8 @@ class SampledLoop(Loop):
 
         K gives the command U that acts from k dt on, and G is the response to an addition to it.
         """
-        (m, cut), size = self._K.shape, len(self._F) + waiting
+        m, cut = self._K.shape
+        size = len(self._F) + waiting
         require_memory(800.0 * size**2, f"A sampled loop of {size} states")
         commands = np.eye(waiting + m, size, k=cut - m)
         commands[:m, :cut] = self._K
@@ -141,14 +147,15 @@ class SampledLoop(Loop):
         return found, np.eye(m, cut + m, k=cut)
 
     def equations(self, frequencies: Array) -> tuple[Complex, Twofold, Twofold]:
-        (d, cut), (r, n) = self._K.shape, self.plant.C.shape
+        d, cut = self._K.shape
+        r, n = self.plant.C.shape
         outputs = np.vstack([self._K, np.pad(self.plant.C, ((0, 0), (0, cut - n)))])
-        M = Twofold.block([[self._F, self._G], [outputs, np.zeros((d + r, d))]]).padded(
-            cut + d + r, cut + d + r
-        )
+        size = cut + d + r
+        M = Twofold.block([[self._F, self._G], [outputs, np.zeros((d + r, d))]]).padded(size, size)
         # The shifts are z for the states, z^delay for the command, and 1 for the signal.
         real, imaginary = on_edge(frequencies, self.dt, np.array([1.0, self.delay, 0.0]))
-        columns, root = np.repeat([0, 1, 2], [cut, d, r]), covariance_root(self._noise * self.dt)
+        columns = np.repeat([0, 1, 2], [cut, d, r])
+        root = covariance_root(self._noise * self.dt)
         return ((real + 1.0)[:, columns], imaginary[:, columns]), M, root.padded(len(M), root.high.shape[1])
 
     def cycle(self, dt: float) -> tuple[list[Step], Array]:
@@ -167,7 +174,8 @@ class SampledLoop(Loop):
         mode's pole is then exactly right. Its couplings are averaged over the instant of the turn, which makes them
         right to the first order in φ, also for an alias.
         """
-        plant, (r, n) = self.plant, self.plant.C.shape
+        plant = self.plant
+        r, n = self.plant.C.shape
         # A mode that forgets within a period would overflow that average. It turns in the middle of the period.
         lasting = (poles.real * self.dt > -1)[:, None]
         rates = np.where(lasting, poles[:, None], 0)
@@ -179,7 +187,9 @@ class SampledLoop(Loop):
         for _ in range(halvings):
             middle_in, middle_out = middle_in @ flow.T, middle_out @ flow
             # Each round doubles the span of the average, and the instants in it.
-            turn, flow, time = np.exp(rates * time), flow @ flow, 2 * time
+            turn = np.exp(rates * time)
+            flow = flow @ flow
+            time = 2 * time
             into = np.where(lasting, (into * turn + into @ flow.T / turn) / 2, middle_in)
             out = np.where(lasting, (out * turn + out @ flow / turn) / 2, middle_out)
         out = 1j * self.dt * out

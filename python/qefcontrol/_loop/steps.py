@@ -45,7 +45,8 @@ def _flow_and_tick(plant: Plant, F: Array, K: Array, period: float, p: int, q: i
 
     Their state is the closed loop's, then the sum that becomes the next sample y, and then the record's.
     """
-    (r, n), size = plant.C.shape, len(F)
+    r, n = plant.C.shape
+    size = len(F)
     identity = np.eye(size + 2 * r)
     X, sample, record = identity[:n], identity[size : size + r], identity[size + r :]
     held = held_step(plant.A, plant.B, plant.C, plant.D, plant.E, period / q)

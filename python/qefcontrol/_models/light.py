@@ -18,7 +18,8 @@ _PROPORTIONAL = 3e-2
 
 def turning(plant: Plant) -> tuple[Array, NDArray[np.bool_]]:
     """Return the derivative of each row of D by its detector's angle, and which columns are noise on a record."""
-    rho, (x, y) = np.array(plant.stretches or _read_stretches(plant)), np.hsplit(plant.D, 2)
+    rho = np.array(plant.stretches or _read_stretches(plant))
+    x, y = np.hsplit(plant.D, 2)
     return np.hstack([-y / np.where(rho == 0, np.inf, rho), rho * x]), np.tile((rho == 0), 2)
 
 

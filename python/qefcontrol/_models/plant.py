@@ -269,6 +269,10 @@ class Plant(Immutable):
         """Return the plant with other matrices or labels."""
         return Plant(**self.__getstate__() | changes)
 
+    def _no_feedback(self, *poles: float) -> tuple[Array, Array, Array]:
+        """Return (a, b, c) of a controller with these real poles, which neither reads nor drives this plant."""
+        return np.diag(poles), np.zeros((len(poles), len(self.C))), np.zeros((self.E.shape[1], len(poles)))
+
     def _label(
         self, name: str, given: Any, size: int, what: str, check: Callable[[str, Any], object]
     ) -> None:
@@ -294,12 +298,9 @@ class Plant(Immutable):
 
     def _rows(self) -> Rows:
         named = {"modes": self.names, "detectors": self.detectors, "actuators": self.actuators}
+        shown = {key: [*names[:6], "…"] if len(names) > 7 else names for key, names in named.items()}
         return [
-            *(
-                (key, ", ".join([*names[:6], "…"] if len(names) > 7 else names))
-                for key, names in named.items()
-                if names
-            ),
+            *((key, ", ".join(names)) for key, names in shown.items() if names),
             ("variables n", len(self.A)),
             ("field quadratures m", self.B.shape[1]),
             ("measurements r", len(self.C)),

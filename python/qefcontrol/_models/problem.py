@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import scipy.sparse.csgraph
 from numpy.typing import ArrayLike
 
 from .._base import checks
@@ -14,6 +13,7 @@ from .._base.errors import ModelError, warn_accuracy
 from .._base.immutable import Immutable
 from .._base.native import core
 from .._filters.controller import as_controller
+from .._linalg.graph import groups
 from .plant import Plant, as_plant
 from .system import System
 
@@ -39,7 +39,8 @@ class Problem(Immutable):
     K: Array
 
     def __init__(self, plant: "Plant | Problem", S: ArrayLike, K: ArrayLike) -> None:
-        n, d = (plant := as_plant(plant)).E.shape
+        plant = as_plant(plant)
+        n, d = plant.E.shape
         S = checks.matrix("S", S, columns=n, why=f"the plant has {n} variables")
         if len(S) == 0:
             raise ModelError("S has no rows, so there is no cost.")
@@ -56,11 +57,10 @@ class Problem(Immutable):
                 array is the diagonal.
             control_weight: Π₂, (d, d), likewise. A design needs it positive definite.
         """
-        n, d = (plant := as_plant(plant)).E.shape
-        state, control = (
-            weight_root("state_weight", state_weight, n),
-            weight_root("control_weight", control_weight, d),
-        )
+        plant = as_plant(plant)
+        n, d = plant.E.shape
+        state = weight_root("state_weight", state_weight, n)
+        control = weight_root("control_weight", control_weight, d)
         return cls(plant, np.vstack([state, np.zeros((d, n))]), np.vstack([np.zeros((n, d)), control]))
 
     @classmethod
@@ -74,7 +74,8 @@ class Problem(Immutable):
             weight: Π, (n, n), positive semidefinite. A scalar multiplies the identity, and a 1-D array is
                 the diagonal.
         """
-        n = len((plant := as_plant(plant)).A)
+        plant = as_plant(plant)
+        n = len(plant.A)
         root = weight_root("weight", weight, n)
         return cls(plant._replaced(E=np.zeros((n, n)), actuators=(), delays=()), root, -root)
 
@@ -107,10 +108,8 @@ def weight_root(name: str, weight: ArrayLike, order: int) -> Array:
     if lowest < -8 * order * checks.EPSILON * largest:
         raise ModelError(f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.4g}.")
     # Variables that share no term are rooted apart, so that small weights in other units are not lost with it.
-    count, labels = scipy.sparse.csgraph.connected_components(array != 0)
     root = np.zeros_like(array)
-    for label in range(count):
-        members = np.flatnonzero(labels == label)
+    for members in groups(array):
         block = np.ix_(members, members)
         part = _scaled_root(array[block])
         if part is None:

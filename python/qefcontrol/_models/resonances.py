@@ -48,7 +48,8 @@ def _resonances(plant: Plant, roles: tuple[str, ...]) -> Resonances:
     for states in groups(plant.A):
         if len(states) < 2 or not moving[states].any():
             continue
-        ccr, (poles, modes) = plant.ccr[states], _modes(plant.A[np.ix_(states, states)])
+        ccr = plant.ccr[states]
+        poles, modes = _modes(plant.A[np.ix_(states, states)])
         if not (roles or ccr.any()) and _is_delay(poles):
             continue
         for pole, v, w in modes:

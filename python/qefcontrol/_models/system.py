@@ -77,9 +77,8 @@ class System(Immutable):
         """
         if checks.flag("classical", classical) is None:
             raise ModelError("classical must be True or False, but is None.")
-        return (cls.classical if classical else cls)(
-            *foreign.strictly_proper("system", *foreign.state_space("system", system))
-        )
+        matrices = foreign.strictly_proper("system", *foreign.state_space("system", system))
+        return cls.classical(*matrices) if classical else cls(*matrices)
 
     from_scipy = from_control
 

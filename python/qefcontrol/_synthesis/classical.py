@@ -71,7 +71,8 @@ def kalman(plant: Plant | Problem) -> Kalman:
         >>> round(float(np.linalg.det(qef.kalman(plant).covariance)), 9)  # a pure state
         0.25
     """
-    estimator = _estimator(plant := as_plant(plant))
+    plant = as_plant(plant)
+    estimator = _estimator(plant)
     with serial_blas(len(plant.A)):
         Y, error, _ = estimator.solution
     warn_if_inaccurate("the Kalman filter", error, _CAUSE)

@@ -80,7 +80,8 @@ def design(
         >>> result.converged, result.rate < qef.growth_rate(problem.close(qef.lqg(problem)), 0.4).value
         (True, True)
     """
-    problems, theta = problems_of(problem), checks.number("theta", theta, 0)
+    problems = problems_of(problem)
+    theta = checks.number("theta", theta, 0)
     if initial is not None:
         initial = as_controller("initial", initial)
         problems[0].plant._check_controller("initial", initial)

@@ -10,19 +10,18 @@ from .._base.errors import ModelError, UnstableError
 from .._base.native import core
 from .._linalg.resolvent import describe_mode
 
-_CAUSES = {
-    (False, True): "does not decay and no actuator reaches it, so no controller can stabilise the plant. "
+# For the regulator, and for its dual.
+_UNREACHED = (
+    "does not decay and no actuator reaches it, so no controller can stabilise the plant. "
     "Add damping to it, or an actuator",
-    (True, True): "does not decay and no measurement sees it, so no controller can stabilise the plant. "
+    "does not decay and no measurement sees it, so no controller can stabilise the plant. "
     "Add damping to it, or a detector",
-    (False, False): "is left undamped at no cost, so the optimal controller does not stabilise it. "
-    "Give it a weight in S",
-    (
-        True,
-        False,
-    ): "is undamped and driven by no noise beyond what is measured, so the optimal filter does not "
+)
+_UNSEEN = (
+    "is left undamped at no cost, so the optimal controller does not stabilise it. Give it a weight in S",
+    "is undamped and driven by no noise beyond what is measured, so the optimal filter does not "
     "stabilise it. Add a bath, or a loss to the detector",
-}
+)
 
 
 def unstabilisable(A: Array, E: Array, drift: Array, S: Array, dual: bool) -> UnstableError:
@@ -37,7 +36,7 @@ def unstabilisable(A: Array, E: Array, drift: Array, S: Array, dual: bool) -> Un
             "Add damping, or a port."
         )
     mode = describe_mode(pole if unreached else zero)
-    return UnstableError(f"T{mode[1:]} {_CAUSES[dual, unreached]}.")
+    return UnstableError(f"T{mode[1:]} {(_UNREACHED if unreached else _UNSEEN)[dual]}.")
 
 
 def _weakest_mode(A: Array, B: Array, on_axis: bool) -> tuple[float, complex]:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from .._filters.controller import Controller
 from .._linalg.resolvent import Resolvent
 from .classical import Gains
 from .descent import Descent, Room
-from .detectors import Detectors
 from .objective import Objective
 from .options import Options
 from .race import FIRST_STEPS, Runner, race, raise_failure
@@ -29,14 +28,6 @@ from .starts import StartSet
 Callback = Callable[[Design], object]
 # On the edge, load / (1 − load) is a thousand at its top, which the nodes resolve. Below this it is not sought.
 _EDGE_ODDS = 400.0
-
-
-def objective_for(
-    problems: tuple[Any, ...], theta: float, options: Options, names: tuple[str, ...] = ()
-) -> Objective:
-    """Return the objective of a design."""
-    detectors = tuple(Detectors(problem.plant) for problem in problems) if options.optimize_angles else ()
-    return Objective(problems, theta, options.threads, options.executor, detectors, names)
 
 
 class _Escape(BaseException):
@@ -75,10 +66,6 @@ class Driver:
     parameters: Callable[[checks.Array], dict[str, Any]] | None = None
     record: _Record = field(default_factory=_Record)
 
-    def using(self, descent: Descent) -> "Driver":
-        """Return a driver of the same call with another method."""
-        return replace(self, descent=descent)
-
     def run(self, theta: float, states: int, work: Callable[[], Progress]) -> Progress:
         """Return the end of some work with this driver on a plant of so many states, or where the callback stops it."""
         self.record.best, error = None, None
@@ -94,9 +81,8 @@ class Driver:
                 end = certified(self.record.best, self.options.rtol)
         if error is not None:
             raise error
-        return end._replace(
-            status=Status.STOPPED if end.objective.theta == theta else Status.THETA_NOT_REACHED
-        )
+        reached = end.objective.theta == theta
+        return end._replace(status=Status.STOPPED if reached else Status.THETA_NOT_REACHED)
 
     @contextlib.contextmanager
     def _interruptible(self) -> Iterator[None]:
@@ -130,9 +116,8 @@ class Driver:
         first_steps: int = FIRST_STEPS,
     ) -> Progress:
         """Return the best end, when all searches but the leader and the `favoured` have been dropped on the way."""
-        finishers, rivals = (
-            [self._runner(objective, each, rtol) for each in group] for group in (favoured, sets)
-        )
+        finishers = [self._runner(objective, each, rtol) for each in favoured]
+        rivals = [self._runner(objective, each, rtol) for each in sets]
         return race(finishers, rivals, objective.theta, rtol, first_steps)
 
     def _runner(
@@ -168,11 +153,9 @@ class Driver:
                 for each, problem in zip(objective.detectors, problems, strict=True)
             )
             angles = np.remainder(angles + math.pi, 2 * math.pi) - math.pi
-        named = (
-            self.parameters(variables.parameters)
-            if self.parameters and variables.parameters is not None
-            else {}
-        )
+        named = {}
+        if self.parameters and variables.parameters is not None:
+            named = self.parameters(variables.parameters)
         return Design(
             problem=problems[0],
             theta=theta,
@@ -235,8 +218,8 @@ def observers(
     """Check the options `progress` and `callback`, and give the callback while the bar is open."""
     if callable(progress) and callback is None:
         callback, progress = progress, False
-    if not (callback is None or callable(callback)):
-        raise ModelError(f"callback must be a function, but is a {type(callback).__name__}.")
+    if callback is not None:
+        checks.function("callback", callback)
     with progress_bar(progress, title, "step"):
         yield callback
 

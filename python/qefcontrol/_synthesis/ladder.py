@@ -130,8 +130,7 @@ class _Ladder:
 
     def climb(self, top: int) -> Progress:
         """Return the rung of the order `top` or, if the driver's order is higher, a descent from there."""
-        plant = self.nominal.problems[0].plant
-        empty = Gains(np.zeros((0, 0)), np.zeros((0, len(plant.C))), np.zeros((plant.E.shape[1], 0)))
+        empty = Gains(*self.nominal.problems[0].plant._no_feedback())
         second, below = _Rung(None, None), _Rung(None, Variables(empty, self.starts.angles))
         failure: Exception = UnstableError("No start stabilises the plant.")
         for order in sorted({*range(1, top + 1), self.driver.options.order}):
@@ -158,7 +157,7 @@ class _Ladder:
         return poles if _is_feasible(below.end) else [*poles[:1], *pairs[:2]]
 
     def _rung(self, order: int, below: Progress | None, grown: list[Start]) -> Progress:
-        driver = self.driver.using(descent_for("sliding", order))
+        driver = dataclasses.replace(self.driver, descent=descent_for("sliding", order))
 
         def solve(objective: Objective, last: Start | None, rtol: float) -> Progress:
             if last is not None:
@@ -209,11 +208,8 @@ class _Ladder:
 
     def _last_hopes(self, objective: Objective, order: int) -> list[StartSet]:
         guide = self._guide
-        return (
-            [StartSet([each]) for each in far_flung(objective, guide, self.seeds.frequencies, order)]
-            if guide
-            else []
-        )
+        draws = far_flung(objective, guide, self.seeds.frequencies, order) if guide else []
+        return [StartSet([each]) for each in draws]
 
     def _objective(self, below: Progress | None) -> Objective:
         """Return the objective with the plants of a family that have limited the rung below."""

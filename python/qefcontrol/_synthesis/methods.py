@@ -38,9 +38,8 @@ def _other_gain(objective: Objective, point: Point, rtol: float, gain: Gain, far
     if max(v + change * s for v, s in zip(values, gain.slopes, strict=True)) > point.value - 2 * fall:
         return None
     gains = point.variables.gains
-    return if_lower(
-        objective, point, point.variables._replace(gains=gains._replace(c=(1 + change) * gains.c)), rtol
-    )
+    louder = gains._replace(c=(1 + change) * gains.c)
+    return if_lower(objective, point, point.variables._replace(gains=louder), rtol)
 
 
 def _probe(order: int, objective: Objective, point: Point, rtol: float) -> Point | None:
@@ -59,9 +58,8 @@ def _probe(order: int, objective: Objective, point: Point, rtol: float) -> Point
 
 def _newton_verdict(objective: Objective, point: Point, rtol: float) -> State:
     step = propose(objective, point, rtol)
-    return State(
-        point, math.sqrt(max(step.predicted, 0.0)), step.settled and step.predicted <= SETTLED * rtol
-    )
+    converged = step.settled and step.predicted <= SETTLED * rtol
+    return State(point, math.sqrt(max(step.predicted, 0.0)), converged)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from .._family.worst_plants import Maker, Survey, WorstPlant, remembering, worst
 from .._filters.controller import Controller
 from .._models.problem import Problem
 from .descent import trial_tolerance
-from .driver import objective_for
+from .detectors import Detectors
 from .objective import Objective, Variables
 from .options import Options
 from .result import Status
@@ -48,10 +48,11 @@ def problems_of(plants: Plants) -> tuple[Problem, ...]:
 def first_objective(plants: Plants, theta: float, options: Options) -> Objective:
     """Return the objective on those problems."""
     problems = problems_of(plants)
-    if isinstance(plants, Family):
-        return objective_for(problems, theta, options, (f"the plant at {describe(plants.middle)}",))
     names = () if isinstance(plants, Problem) else tuple(f"problem[{i}]" for i in range(len(problems)))
-    return objective_for(problems, theta, options, names)
+    if isinstance(plants, Family):
+        names = (f"the plant at {describe(plants.middle)}",)
+    detectors = tuple(Detectors(problem.plant) for problem in problems) if options.optimize_angles else ()
+    return Objective(problems, theta, options.threads, options.executor, detectors, names)
 
 
 def optimiser_over(plants: Plants, options: Options) -> Optimiser:
@@ -100,9 +101,8 @@ class _Adversary:
     def worse(self, progress: Progress, rtol: float, last: bool) -> list[WorstPlant]:
         """Return such plants, the worst first. New ones are sought only if none that was tried before will do."""
         controller, cost = Controller(*progress.point.variables.gains), progress.point.value
-        survey = self._survey_of(
-            Judge(controller, progress.objective.theta, rtol / 100, self._options.threads)
-        )
+        judge = Judge(controller, progress.objective.theta, rtol / 100, self._options.threads)
+        survey = self._survey_of(judge)
         found, bound = worst_visited(survey), Badness(Outcome.FINITE, cost * (1 + rtol))
         if found[0].badness <= bound and (last or not self._searched):
             if last:

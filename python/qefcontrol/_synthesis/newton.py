@@ -50,9 +50,8 @@ class Step(NamedTuple):
 
     def variables(self, objective: Objective, point: Point) -> Variables:
         """Return where the step from this point ends."""
-        return Variables(
-            objective.shifted(Gains(self.a, self.b, self.c), -1), point.variables.angles + self.turn
-        )
+        gains = objective.shifted(Gains(self.a, self.b, self.c), -1)
+        return Variables(gains, point.variables.angles + self.turn)
 
 
 def propose(
@@ -65,13 +64,11 @@ def propose(
 ) -> Step:
     """Minimise the model at a point, predicting a fall of at most `limit`. With an `order`, idle states are used."""
     count = len(point.trials)
-    damping, shares = (
-        (last.damping, last.multipliers) if last else (_FIRST_DAMPING, np.full(count, 1 / count))
-    )
+    damping = last.damping if last else _FIRST_DAMPING
+    shares = last.multipliers if last else np.full(count, 1 / count)
     gains = objective.shifted(point.variables.gains)
-    return Step._make(
-        core.take_step(point.trials, *gains, damping, shares, rtol, limit, order, objective.threads)
-    )
+    found = core.take_step(point.trials, *gains, damping, shares, rtol, limit, order, objective.threads)
+    return Step._make(found)
 
 
 class _Trust(NamedTuple):

@@ -111,10 +111,9 @@ class Objective:
 
     def factor(self, variables: Variables, tolerance: float = 1e-10) -> list[Resolvent] | None:
         """Return each closed loop's factorisation, or None if one is unstable."""
-        loops = list(
-            itertools.takewhile(bool, (if_stable(*loop, tolerance) for loop in self.loops(variables)))
-        )
-        return list(filter(None, loops)) if len(loops) == len(self.problems) else None
+        loops = (if_stable(*loop, tolerance) for loop in self.loops(variables))
+        stable = list(filter(None, itertools.takewhile(bool, loops)))
+        return stable if len(stable) == len(self.problems) else None
 
     def certify(self, point: Point, rtol: float) -> Point | None:
         """Return the point with the cost that `growth_rate` would give, or None if that refuses θ."""

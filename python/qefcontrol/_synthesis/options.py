@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._base import checks
 from .._base.errors import ModelError
@@ -12,8 +12,7 @@ from .._models.problem import Problem
 METHODS = ("newton", "lbfgs", "gradient")
 
 
-@dataclass(frozen=True, slots=True)
-class Options:
+class Options(NamedTuple):
     """See `design`."""
 
     method: str
@@ -39,17 +38,15 @@ def checked_options(
     optimize_angles: bool = False,
 ) -> Options:
     """Check the options, and that the work fits in memory. The order is by default that of the first plant."""
-    problem = problems[0]
-    if not (problem.plant.C.size and problem.K.size):
+    plant = problems[0].plant
+    if not (plant.C.size and plant.E.size):
         raise ModelError(
             "problem has a plant without a detector or without an actuator: there is no loop to design."
         )
-    order = len(problem.plant.A) if order is None else checks.count("order", order)
-    threads = 1 if checks.executor(executor) and threads is None else thread_count(threads)
+    order = len(plant.A) if order is None else checks.count("order", order)
+    threads = thread_count(threads, executor)
     size = sum(_memory(each, order, threads) for each in problems)
-    require_memory(
-        size, f"A design with {len(problem.plant.A) + order} closed-loop states on {threads} threads"
-    )
+    require_memory(size, f"A design with {len(plant.A) + order} closed-loop states on {threads} threads")
     return Options(
         checks.choice("method", method, METHODS),
         order,

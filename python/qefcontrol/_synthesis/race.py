@@ -57,9 +57,8 @@ class Runner:
         if self.latest.admits:
             return -min(self.latest.admits, theta), math.inf
         reach, cost = self.latest.merit
-        return reach, cost * (
-            1 - self.latest.residual**2
-        ) if self.latest.status is Status.IN_PROGRESS else cost
+        promise = self.latest.residual**2 if self.latest.status is Status.IN_PROGRESS else 0.0
+        return reach, cost * (1 - promise)
 
 
 def race(
@@ -85,12 +84,9 @@ def race(
 
 def _leader(entries: Sequence[Progress], rtol: float) -> Progress | None:
     """Return the lowest of those that have converged, unless another is better by more than rtol."""
-    converged = min(
-        (each for each in entries if each.status is Status.CONVERGED),
-        key=lambda each: each.merit,
-        default=None,
-    )
-    return functools.reduce(functools.partial(better, rtol=rtol), entries, converged)
+    converged = [each for each in entries if each.status is Status.CONVERGED]
+    lowest = min(converged, key=lambda each: each.merit, default=None)
+    return functools.reduce(functools.partial(better, rtol=rtol), entries, lowest)
 
 
 def raise_failure(runners: Sequence[Runner]) -> NoReturn:

@@ -81,9 +81,8 @@ class _Section:
     def __init__(self, guide: Gains, frequency: float) -> None:
         # Off the axis, since the guide may have a notch or a peak at the resonance itself.
         s = (0.1 + 1j) * frequency
-        left, sizes, right = np.linalg.svd(
-            guide.c @ np.linalg.lstsq(s * np.eye(len(guide.a)) - guide.a, guide.b)[0]
-        )
+        response = guide.c @ np.linalg.lstsq(s * np.eye(len(guide.a)) - guide.a, guide.b)[0]
+        left, sizes, right = np.linalg.svd(response)
         self._frequency, self._command, self._record = frequency, sizes[0] * left[:, 0], right[0]
 
     def draw(self, states: int, generator: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -114,7 +113,6 @@ class _Section:
 
 def _drawn(sections: list[_Section], order: int, generator: np.random.Generator) -> Gains:
     sizes = [2] * (order // 2) + [1] * (order % 2)
-    a, b, c = zip(
-        *(sections[generator.integers(len(sections))].draw(size, generator) for size in sizes), strict=True
-    )
+    parts = (sections[generator.integers(len(sections))].draw(size, generator) for size in sizes)
+    a, b, c = zip(*parts, strict=True)
     return Gains(scipy.linalg.block_diag(*a), np.vstack(b), np.hstack(c))

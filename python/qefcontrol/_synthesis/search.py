@@ -49,11 +49,8 @@ def certified(progress: Progress, rtol: float) -> Progress:
     if point is None:
         return progress._replace(point=old._replace(error=math.inf), status=Status.UNCERTIFIED)
     agrees = abs(point.value - old.value) <= max(rtol, RATE_TOLERANCE) * point.value + point.error
-    status = (
-        progress.status
-        if agrees or progress.status not in (Status.CONVERGED, Status.STALLED)
-        else Status.UNCERTIFIED
-    )
+    refuted = not agrees and progress.status in (Status.CONVERGED, Status.STALLED)
+    status = Status.UNCERTIFIED if refuted else progress.status
     return progress._replace(point=point, history=(*progress.history[:-1], point.value), status=status)
 
 

@@ -54,9 +54,8 @@ def _grown(base: Variables | None, a: Array, c: Array) -> Start:
     assert base is not None
     old = base.gains
     size = np.abs(old.c).max(initial=0.0) or 1.0
-    gains = Gains(
-        scipy.linalg.block_diag(old.a, a), np.pad(old.b, ((0, len(a)), (0, 0))), np.hstack([old.c, size * c])
-    )
+    b = np.pad(old.b, ((0, len(a)), (0, 0)))
+    gains = Gains(scipy.linalg.block_diag(old.a, a), b, np.hstack([old.c, size * c]))
     name = f"the design of order {len(old.a)}" if len(old.a) else "no feedback"
     return Start(f"{name}, with new poles", base._replace(gains=gains))
 
@@ -81,7 +80,6 @@ def _resonances(problem: Problem) -> list[_Resonance]:
         apart = all(abs(sizes[i] - each.frequency) > _WIDTH * each.frequency for each in found)
         if poles[i].imag >= 0 and apart and len(found) < _RESONANCES:
             largest = commands[i, np.argmax(np.abs(commands[i]))]
-            found.append(
-                _Resonance(sizes[i], commands[i] / largest if largest else np.ones_like(commands[i]))
-            )
+            command = commands[i] / largest if largest else np.ones_like(commands[i])
+            found.append(_Resonance(sizes[i], command))
     return found

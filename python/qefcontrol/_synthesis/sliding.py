@@ -177,9 +177,8 @@ def make_room(
     patch, damping, radius, steps = None, _FIRST_DAMPING, math.inf, 0
     for _ in range(_ROOM_TRIALS if point.value > 0 else 0):
         patch = patch or chart(objective, point, stability)
-        move = Move.of(
-            patch.terrain.make_room, Trust(weight, damping, radius, share=_ROOM_LEFT / weight), rtol
-        )
+        trust = Trust(weight, damping, radius, share=_ROOM_LEFT / weight)
+        move = Move.of(patch.terrain.make_room, trust, rtol)
         if not move.length:
             return
         trial = try_near(objective, point, patch.variables(move.x), rtol)

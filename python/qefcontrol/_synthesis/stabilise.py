@@ -69,9 +69,8 @@ class _Growth(NamedTuple):
         spectra = [np.linalg.eigvals(loop[0]) for loop in target.loops(variables)]
         poles = [complex(each[np.argmax(each.real)]) for each in spectra]
         worst = max(poles, key=lambda pole: pole.real)
-        return cls(
-            variables, poles, max(worst.real, _LEAST_GROWTH * (abs(worst) or float(np.abs(spectra[0]).max())))
-        )
+        frequency = abs(worst) or float(np.abs(spectra[0]).max())
+        return cls(variables, poles, max(worst.real, _LEAST_GROWTH * frequency))
 
 
 def stabilise(target: Objective, variables: Variables, room: Room, advice: str) -> Variables:
@@ -122,6 +121,5 @@ def _is_stable(target: Objective, growth: _Growth) -> bool:
 
 def _quick_round(objective: Objective, point: Point, rtol: float, **weights: float) -> Iterator[State]:
     """A `Room` in which only the shifted cost pushes the poles away."""
-    return itertools.islice(
-        Newton(len(point.variables.gains.a))(objective, point, _QUICK_RTOL), _QUICK_STEPS + 1
-    )
+    newton = Newton(len(point.variables.gains.a))
+    return itertools.islice(newton(objective, point, _QUICK_RTOL), _QUICK_STEPS + 1)

@@ -53,9 +53,8 @@ class Starts:
         unturned = np.zeros(len(self._problem.plant.C)) if objective.detectors else NO_ANGLES
         self.angles = unturned if angles is None else angles
         self._synthesis = Synthesis(self._problem, options.threads)
-        self._unread = _full_order(
-            self._synthesis, objective.theta, options.method == "gradient", self.angles
-        )
+        lqg_first = options.method == "gradient"
+        self._unread = _full_order(self._synthesis, objective.theta, lqg_first, self.angles)
         self._read: list[Callable[[int], list[Start]]] = []
 
     def riccati(self, order: int) -> Iterator[Start]:
@@ -110,9 +109,8 @@ def _further_sets(objective: Objective, options: Options, reduced: bool) -> Iter
         if objective.detectors:
             count = len(problem.plant.C)
             # Each detector visits evenly spaced angles, in an order of its own.
-            steps = (
-                index + np.arange(count) * generator.integers(options.starts, size=count)
-            ) % options.starts
+            strides = generator.integers(options.starts, size=count)
+            steps = (index + np.arange(count) * strides) % options.starts
             angles = math.pi * steps / options.starts
             other = objective.detectors[0].problem(problem, angles)
         if reduced or not objective.detectors:
@@ -145,9 +143,7 @@ def _no_feedback(objective: Objective, angles: Array) -> Iterator[Start]:
     """Yield a controller of one idle state, if the plants are stable by themselves."""
     plant = objective.problems[0].plant
     rate = np.abs(np.linalg.eigvals(plant.A)).max() or 1.0
-    idle = Variables(
-        Gains(np.array([[-rate]]), np.zeros((1, len(plant.C))), np.zeros((plant.E.shape[1], 1))), angles
-    )
+    idle = Variables(Gains(*plant._no_feedback(-rate)), angles)
     if objective.factor(idle):
         yield Start("no feedback", idle)
 
@@ -166,10 +162,8 @@ def cutter(problem: Problem, start: Start) -> Callable[[int], list[Start]]:
         options = [start.variables._replace(gains=truncate(gains, loop, order))]
         if (modal := _strongest_modes(problem, gains, loop, order)) is not None:
             options.append(start.variables._replace(gains=modal))
-        return [
-            start._replace(name=f"a truncation of {start.name}", variables=each)
-            for each in _ranked(problem, options)
-        ]
+        name = f"a truncation of {start.name}"
+        return [start._replace(name=name, variables=each) for each in _ranked(problem, options)]
 
     return cut
 
@@ -186,9 +180,8 @@ def _strongest_modes(problem: Problem, gains: Gains, loop: Resolvent, order: int
     except np.linalg.LinAlgError:
         return None
     covariance = loop.gramian(False)[-len(a) :, -len(a) :]
-    efforts = (
-        np.linalg.norm(problem.K @ c @ right, axis=0) ** 2 * (left @ covariance * left.conj()).sum(1).real
-    )
+    variances = (left @ covariance * left.conj()).sum(1).real
+    efforts = np.linalg.norm(problem.K @ c @ right, axis=0) ** 2 * variances
     columns: list[Array] = []
     rows: list[Array] = []
     for i in np.argsort(-efforts):
@@ -210,10 +203,8 @@ def _ranked(problem: Problem, options: list[Variables]) -> list[Variables]:
     objective, plain = Objective((problem,), 0.0, 1), [each._replace(angles=NO_ANGLES) for each in options]
     shifted = objective.replace(shift=max(2 * max(map(objective.growth, plain)), 0.0))
     points = [shifted.at(each, 1e-3) for each in plain]
-    return [
-        options[i]
-        for i in np.argsort([point.value if point else math.inf for point in points], kind="stable")
-    ]
+    costs = [point.value if point else math.inf for point in points]
+    return [options[i] for i in np.argsort(costs, kind="stable")]
 
 
 def _lqg(synthesis: Synthesis, angles: Array) -> Iterator[Start]:

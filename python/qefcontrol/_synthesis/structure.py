@@ -37,10 +37,7 @@ class Structure:
     """`build`, with its start and its bounds checked and flattened."""
 
     def __init__(self, build: Callable[..., Any], start: Mapping[str, Any], bounds: Mapping[str, Any] | None):
-        if not callable(build):
-            raise ModelError(
-                f"build must be a function that returns a Controller, but is a {type(build).__name__}."
-            )
+        checks.function("build", build, "a Controller")
         values = {
             name: checks.real_array(f"start[{name!r}]", value) for name, value in _items("start", start)
         }
@@ -49,11 +46,13 @@ class Structure:
         pairs = dict(_items("bounds", {} if bounds is None else bounds))
         if unknown := [name for name in pairs if name not in values]:
             raise ModelError(f"bounds names {unknown[0]}, which is not among start's: {', '.join(values)}.")
-        self._build, self.start = build, np.concatenate(list(values.values()), axis=None)
+        self._build = build
+        self.start = np.concatenate(list(values.values()), axis=None)
         box = Box.of({name: pairs.get(name, (None, None)) for name in values}, values)
         box = box._replace(whole=tuple(name for name in box.whole if not isinstance(start[name], float)))
         self.low, self.high, self.free = box.low, box.high, box.free
-        self.named, self._shapes = box.named, dict(box.shapes)
+        self.named = box.named
+        self._shapes = dict(box.shapes)
         for i in np.flatnonzero((self.start < self.low) | (self.start > self.high)):
             raise ModelError(
                 f"start has {box.labels[i]}={self.start[i]:.10g}, outside its bounds {self.low[i]:.10g} to "

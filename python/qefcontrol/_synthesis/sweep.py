@@ -100,20 +100,18 @@ def sweep(
         starts=starts,
         optimize_angles=optimize_angles,
     )
-    options = dataclasses.replace(options, executor=None)
+    options = options._replace(executor=None)
     rising, places = np.unique(values, return_inverse=True)
     runs = spread(functools.partial(_task, problem, options), rising, executor, 1, _RUN_LENGTH)
+    results = (each for _, run in runs for each in run) if executor else _run(problem, rising, options)
     done: dict[float, Design] = {}
     try:
-        for result in (
-            (each for _, run in runs for each in run) if executor else _run(problem, rising, options)
-        ):
+        for result in results:
             done[result.theta] = result
             advance("design", total=len(rising), theta=result.theta)
     except KeyboardInterrupt as interrupt:
-        raise DesignInterrupted(
-            getattr(interrupt, "design", None), tuple(done[t] for t in sorted(done))
-        ) from None
+        finished = tuple(done[theta] for theta in sorted(done))
+        raise DesignInterrupted(getattr(interrupt, "design", None), finished) from None
     for result in done.values():
         if result.feasible:
             report(result, options.rtol)
@@ -129,10 +127,8 @@ def _run(problem: Problem, thetas: Array, options: Options) -> Iterator[Design]:
         else:
             work = functools.partial(optimise, problem, theta, driver, start, warm=True)
             end = driver.run(theta, len(problem.plant.A), work)
-            result, start = (
-                driver.design(end),
-                Start(f"the design at theta={theta:.6g}", end.point.variables),
-            )
+            result = driver.design(end)
+            start = Start(f"the design at theta={theta:.6g}", end.point.variables)
         yield result
 
 

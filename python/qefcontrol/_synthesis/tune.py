@@ -85,7 +85,8 @@ def tune(
         >>> result.converged, round(result.parameters["width"], 6)
         (True, 1.0)
     """
-    problems, theta = problems_of(problem), checks.number("theta", theta, 0)
+    problems = problems_of(problem)
+    theta = checks.number("theta", theta, 0)
     structure = Structure(build, start, bounds)
     first = structure.first
     problems[0].plant._check_controller("The result of build", first)
@@ -97,9 +98,8 @@ def tune(
         threads=threads,
         executor=executor,
     )
-    given = Start(
-        "the given parameters", Variables(Gains(first.a, first.b, first.c), parameters=structure.start)
-    )
+    gains = Gains(first.a, first.b, first.c)
+    given = Start("the given parameters", Variables(gains, parameters=structure.start))
 
     guesses = functools.cache(lambda: list(_guesses(structure)))
 

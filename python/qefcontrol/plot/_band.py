@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,10 +12,7 @@ from .._base.checks import Array, ComplexArray
 from .._base.errors import ModelError
 from .._base.native import core
 from .._loop.contour import FINENESS, NARROWEST
-from ._canvas import explain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._canvas import Axes, explain
 
 # A line is framed with this many half-widths on either side.
 _WINGS = 12
@@ -39,14 +36,14 @@ class Band(NamedTuple):
             raise ModelError(f"band lies above the Nyquist frequency {math.pi / dt / self.unit:.6g}.")
         return np.append(self.frequencies[self.frequencies < math.pi / dt], math.pi / dt)
 
-    def mark_nyquist(self, ax: "Axes", dt: float, listed: bool = True) -> None:
+    def mark_nyquist(self, ax: Axes, dt: float, listed: bool = True) -> None:
         """Say why the curve of a sampled loop ends, if it ends in view."""
         if dt and math.pi / dt < self.frequencies[-1]:
             ax.axvline(math.pi / dt / self.unit - self.centre, color="k", linestyle="-.", linewidth=0.8)
             if listed:
                 explain(ax, "Nyquist frequency", linestyle="-.", linewidth=0.8)
 
-    def set_axis(self, ax: "Axes") -> None:
+    def set_axis(self, ax: Axes) -> None:
         low, high = self.abscissae(self.frequencies[[0, -1]])
         ax.set_xscale("log" if 0 < 100 * low <= high and not self.centre else "linear")
         name, unit = ("angular frequency", "") if self.unit == 1 else ("frequency", " (Hz)")
@@ -65,7 +62,8 @@ def choose_band(
     fineness: float = FINENESS,
 ) -> Band:
     """Return the user's band, or one around the poles. `periods` has each curve's sampling period, or 0."""
-    unit, shortest = math.tau if hertz else 1.0, min(periods)
+    unit = math.tau if hertz else 1.0
+    shortest = min(periods)
     lines = np.concatenate(list(poles))
     if band is None:
         low, high = _framed(lines, math.pi / shortest if shortest else math.inf)
@@ -82,9 +80,8 @@ def choose_band(
     for dt in filter(None, periods):
         frequencies = np.union1d(frequencies, np.clip(np.linspace(0, math.pi / dt, 8 * delay), low, high))
     digits = 1 - math.floor(math.log10((high - low) / unit))
-    return Band(
-        frequencies, unit, round((low + high) / 2 / unit, digits) if high - low < 1e-2 * high else 0.0
-    )
+    centre = round((low + high) / 2 / unit, digits) if high - low < 1e-2 * high else 0.0
+    return Band(frequencies, unit, centre)
 
 
 def _framed(poles: ComplexArray, top: float) -> tuple[float, float]:

@@ -17,7 +17,9 @@ from .._loop.loop import Loop
 from .._models.problem import Problem
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    from matplotlib.axes import Axes as Axes
+else:
+    Axes = Any  # Matplotlib is imported only when something is drawn.
 
 _T = TypeVar("_T")
 # The controllers of a comparison keep their colours from plot to plot. These suit colour-blind readers.
@@ -37,12 +39,12 @@ def pyplot() -> Any:
     return pyplot
 
 
-def one_axes(ax: "Axes | None") -> "Axes":
+def one_axes(ax: Axes | None) -> Axes:
     module = pyplot()
     return module.subplots(layout="constrained")[1] if ax is None else checks.instance("ax", ax, module.Axes)
 
 
-def stacked_axes(axes: "Iterable[Axes] | None", count: int, what: str) -> "tuple[Axes, ...]":
+def stacked_axes(axes: Iterable[Axes] | None, count: int, what: str) -> tuple[Axes, ...]:
     """Return `count` axes, by default one above the other. `what` says what they show."""
     if axes is None:
         return tuple(pyplot().subplots(count, sharex=True, layout="constrained", squeeze=False)[1].flat)
@@ -82,11 +84,6 @@ def latencies(given: Any, delay: int) -> dict[str, tuple[Filter | None, int]]:
 def loops(problem: Problem, controllers: Any, delay: int) -> dict[str, Loop]:
     """Return the loop of each controller, by label."""
     return {key: close(problem, *pair) for key, pair in latencies(controllers, delay).items()}
-
-
-def in_hertz(hertz: bool, hz: bool) -> bool:
-    """Return whether either spelling of the option is set."""
-    return bool(checks.flag("hertz", hertz) or checks.flag("hz", hz))
 
 
 def plain(name: str) -> str:
@@ -130,13 +127,13 @@ def styles(keys: Iterable[str], unnamed: str = "") -> list[dict[str, Any]]:
     ]
 
 
-def explain(ax: "Axes", label: str, **style: Any) -> None:
+def explain(ax: Axes, label: str, **style: Any) -> None:
     """Add an entry to the legend, once, for marks that several curves share."""
     if label not in ax.get_legend_handles_labels()[1]:
         ax.plot([], [], **{"color": "k", "linewidth": 1, **style}, label=label)
 
 
-def finish(ax: "Axes", xlabel: str | None, ylabel: str, legend: str = "best") -> "Axes":
+def finish(ax: Axes, xlabel: str | None, ylabel: str, legend: str = "best") -> Axes:
     if xlabel is not None:
         ax.set_xlabel(xlabel)
     ax.set_ylabel(ylabel)

@@ -99,9 +99,8 @@ def _quantum_at(problem: Problem, thetas: Array) -> Curve:
     feasible = np.isfinite(results.rates)
     if feasible.all():
         return Curve(thetas, results.rates, None)
-    return Curve(
-        thetas[feasible], results.rates[feasible], end(results[-1].system).theta, "last θ designed for"
-    )
+    limit = end(results[-1].system).theta
+    return Curve(thetas[feasible], results.rates[feasible], limit, "last θ designed for")
 
 
 def _classical(synthesis: Synthesis, cost: float, top: float, ceiling: float) -> Curve:
@@ -122,9 +121,8 @@ def _classical(synthesis: Synthesis, cost: float, top: float, ceiling: float) ->
         if last := synthesis.leqg(top):
             return _interpolated(rates, cost, top, top / _CLASSICAL_SHARE, _MISS, ceiling)
         limit = synthesis.leqg_limit(top, 2e-3)
-        return _interpolated(rates, cost, _CLASSICAL_SHARE * limit, limit, _MISS, ceiling)._replace(
-            limit=limit
-        )
+        curve = _interpolated(rates, cost, _CLASSICAL_SHARE * limit, limit, _MISS, ceiling)
+        return curve._replace(limit=limit)
 
 
 def _interpolated(

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,10 +11,7 @@ from .._base.errors import ModelError, warn_accuracy
 from .._base.progress import advance, counting
 from .._family.family import Family
 from .._family.judge import Judge, Outcome, verdicts
-from ._canvas import explain, finish, one_axes, plain
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._canvas import Axes, explain, finish, one_axes, plain
 
 _UNSTABLE, _INADMISSIBLE = "#D55E00", "#BBBBBB"
 # The least relative error that could show in the picture.
@@ -34,8 +30,8 @@ def robustness(
     executor: Executor | None = None,
     limits: tuple[float, float] | None = None,
     progress: bool | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Plot Υ of one controller over two parameters of a family as a map, or over one as a curve.
 
     Plants that are unstable, or do not admit θ, are marked as such. At θ = 0 the LQG cost is shown. The other
@@ -61,16 +57,19 @@ def robustness(
         'occupancy'
     """
     box = checks.instance("family", family, Family)._box
-    if not (ranges := {box.labels[i]: (float(box.low[i]), float(box.high[i])) for i in box.free}):
+    ranges = {box.labels[i]: (float(box.low[i]), float(box.high[i])) for i in box.free}
+    if not ranges:
         raise ModelError("family has only fixed parameters, so there is nothing to plot.")
     if limits is not None and (len(ends := checks.vector("limits", limits)) != 2 or ends[0] >= ends[1]):
         raise ModelError(f"limits must be two numbers with low < high, but is {limits!r}.")
     theta = checks.number("theta", theta, 0)
     chosen = _chosen(parameters, list(ranges))
     points = (101, 21)[len(chosen) - 1] if points is None else checks.count("points", points, low=2)
-    judge, ax = Judge.checked(family.nominal, controller, theta, delay, executor), one_axes(ax)
+    judge = Judge.checked(family.nominal, controller, theta, delay, executor)
+    ax = one_axes(ax)
 
-    shape, places = (points,) * len(chosen), np.full((points ** len(chosen), len(ranges)), 0.5)
+    shape = (points,) * len(chosen)
+    places = np.full((points ** len(chosen), len(ranges)), 0.5)
     shares = np.meshgrid(*[np.linspace(0, 1, points)] * len(chosen))
     places[:, [list(ranges).index(name) for name in chosen]] = np.reshape(shares, (len(chosen), -1)).T
     advance("plant", 0, len(places))
@@ -102,9 +101,8 @@ def robustness(
         ax.set(xlim=ranges[chosen[0]], ylim=limits)
         return finish(ax, plain(chosen[0]), quantity)
     if heights.count():
-        ax.figure.colorbar(
-            ax.pcolormesh(*grids, heights, shading="nearest", clim=limits), ax=ax, label=quantity
-        )
+        mesh = ax.pcolormesh(*grids, heights, shading="nearest", clim=limits)
+        ax.figure.colorbar(mesh, ax=ax, label=quantity)
     ax.plot(*middle, "o", color="w", markeredgecolor="k", label="nominal")
     finish(ax, plain(chosen[0]), plain(chosen[1]), legend="below").grid(False)
     return ax
@@ -120,14 +118,13 @@ def _chosen(parameters: str | Sequence[str] | None, free: list[str]) -> list[str
     return chosen
 
 
-def _shade(ax: "Axes", grids: list[Array], failed: np.ndarray, colour: str) -> None:
+def _shade(ax: Axes, grids: list[Array], failed: np.ndarray, colour: str) -> None:
     """Fill the cell around each point that has failed."""
     if len(grids) == 2:
         from matplotlib.colors import ListedColormap
 
-        ax.pcolormesh(
-            *grids, np.ma.masked_equal(failed * 1.0, 0), shading="nearest", cmap=ListedColormap([colour])
-        )
+        cells = np.ma.masked_equal(failed * 1.0, 0)
+        ax.pcolormesh(*grids, cells, shading="nearest", cmap=ListedColormap([colour]))
         return
     half = (grids[0][1] - grids[0][0]) / 2
     for first, after in np.flatnonzero(np.diff(np.pad(failed, 1))).reshape(-1, 2):

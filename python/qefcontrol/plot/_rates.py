@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,27 +17,23 @@ from .._models.problem import Problem
 from .._models.system import System
 from .._synthesis.result import Design
 from . import _curves
-from ._canvas import explain, finish, named, one_axes, styles
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._canvas import Axes, explain, finish, named, one_axes, styles
 
 _END_MARKERS = "sDv"
 
 
 @counting("node")
 def rates(
-    systems: System | Mapping[str, System], *, progress: bool | None = None, ax: "Axes | None" = None
-) -> "Axes":
+    systems: System | Mapping[str, System], *, progress: bool | None = None, ax: Axes | None = None
+) -> Axes:
     """Plot Υ against θ for fixed loops, each up to its risk threshold, which is marked.
 
     Example:
         >>> qef.plot.rates(qef.System.classical(-1, 1, 1)).get_xlabel()
         'risk sensitivity θ'
     """
-    curves = {
-        label: _curves.fixed_loop(system) for label, system in named("systems", systems, System).items()
-    }
+    given = named("systems", systems, System)
+    curves = {label: _curves.fixed_loop(system) for label, system in given.items()}
     return _draw_rates(one_axes(ax), curves, "threshold", per_theta=False)
 
 
@@ -49,8 +44,8 @@ def optimal_rates(
     *,
     per_theta: bool = False,
     progress: bool | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Plot Υ against θ for LQG, and for the classical and the quantum risk-sensitive controller of each θ.
 
     A mark shows where LQG stops being admissible, where the classical controller ceases to exist, and the
@@ -81,7 +76,7 @@ def optimal_rates(
     return ax
 
 
-def convergence(designs: Design | Mapping[str, Design], *, ax: "Axes | None" = None) -> "Axes":
+def convergence(designs: Design | Mapping[str, Design], *, ax: Axes | None = None) -> Axes:
     """Plot by how much the rate of each step exceeds the least one, relatively.
 
     That is the least of all the designs for the same problem and θ. A step that attains it is drawn at the
@@ -99,9 +94,8 @@ def convergence(designs: Design | Mapping[str, Design], *, ax: "Axes | None" = N
         least = min(d.rate for d in runs.values() if (d.theta, d.problem) == (design.theta, design.problem))
         excess = design.history / least - 1
         excess = np.where(excess > 4 * checks.EPSILON, excess, max(design.residual**2, checks.EPSILON))
-        ax.semilogy(
-            excess, marker="o" if len(excess) < 50 else None, markersize=2 + 1.5 * style["linewidth"], **style
-        )
+        marker = "o" if len(excess) < 50 else None
+        ax.semilogy(excess, marker=marker, markersize=2 + 1.5 * style["linewidth"], **style)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     return finish(ax, "step", "relative excess of the rate")
 
@@ -112,8 +106,8 @@ def tail_bounds(
     levels: ArrayLike | None = None,
     *,
     progress: bool | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Plot `tail_bound` against the level: by default to three times the largest mean. Dots mark means.
 
     Example:
@@ -139,12 +133,12 @@ def tail_bounds(
 
 
 def _draw_rates(
-    ax: "Axes",
+    ax: Axes,
     curves: Mapping[str, _curves.Curve],
     mark: str,
     per_theta: bool,
     labels: Mapping[str, str] | None = None,
-) -> "Axes":
+) -> Axes:
     drawn = []
     for (name, curve), style in zip(curves.items(), styles(curves), strict=True):
         style["label"] = (labels or {}).get(name, style["label"])
@@ -152,9 +146,8 @@ def _draw_rates(
     endings = list(dict.fromkeys(curve.ending for curve in curves.values() if curve.ending))
     for curve, line in zip(curves.values(), drawn, strict=True):
         if curve.limit is not None:
-            ax.axvline(
-                curve.limit, color=line.get_color(), linestyle=":", linewidth=0.4 + line.get_linewidth() / 2
-            )
+            width = 0.4 + line.get_linewidth() / 2
+            ax.axvline(curve.limit, color=line.get_color(), linestyle=":", linewidth=width)
             explain(ax, f"{mark} of θ", linestyle=":")
         if curve.ending is not None:
             marker = _END_MARKERS[endings.index(curve.ending)]

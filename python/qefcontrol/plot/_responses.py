@@ -1,7 +1,6 @@
 """Plots of frequency responses: of controllers, and of the loop gain."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,19 +16,16 @@ from .._models.problem import Problem
 from ._band import choose_band
 from ._canvas import (
     DASHES,
+    Axes,
     converted,
     explain,
     finish,
-    in_hertz,
     latencies,
     loops,
     one_axes,
     stacked_axes,
     styles,
 )
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # Beyond this loop gain the axes of a Nyquist plot are logarithmic, if it goes much further.
 _LINEAR = 2.0
@@ -42,8 +38,8 @@ def bode(
     delay: int = 0,
     hertz: bool = False,
     hz: bool = False,
-    axes: "Sequence[Axes] | None" = None,
-) -> "tuple[Axes, Axes]":
+    axes: Sequence[Axes] | None = None,
+) -> tuple[Axes, Axes]:
     """Plot the gain and the phase of c (iλ − a)⁻¹ b, a line for each channel, on a pair of axes.
 
     A digital controller has (d + c (z − a)⁻¹ b) z^(−delay) at z = exp(iλ dt), up to its Nyquist frequency. That
@@ -57,7 +53,7 @@ def bode(
     given = latencies(controllers, delay)
     filters = [as_filter("controllers", controller) for controller, _ in given.values()]
     poles, zeros, periods = zip(*((k._poles, k._zeros(), k._period) for k in filters), strict=True)
-    view = choose_band(band, in_hertz(hertz, hz), poles, zeros, periods, delay=delay)
+    view = choose_band(band, checks.in_hertz(hertz, hz), poles, zeros, periods, delay=delay)
     grids = [view.below_nyquist(dt) for dt in periods]
     responses = [
         k._at(grid)[0] * np.exp(-1j * delay * k._period * grid)[:, None, None]
@@ -96,9 +92,9 @@ def nyquist(
     controllers: object,
     *,
     delay: int = 0,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     progress: bool | None = None,
-) -> "Axes":
+) -> Axes:
     """Plot the loop gain L = −K(iλ) P(iλ), of the controller K and the plant P, with its critical point −1.
 
     The loop is stable if the curve and its faint mirror image circle −1 anticlockwise once for each unstable
@@ -147,7 +143,7 @@ def nyquist(
     return finish(ax, "Re L", "Im L", legend="below")
 
 
-def _arrow(ax: "Axes", locus: ComplexArray, colour: object) -> None:
+def _arrow(ax: Axes, locus: ComplexArray, colour: object) -> None:
     """Show the way in which the frequency rises, where the locus is furthest out."""
     k = min(int(np.argmax(np.abs(locus))), len(locus) - 2)
     start, stop = ((point.real, point.imag) for point in locus[k : k + 2])

@@ -1,12 +1,11 @@
 """Plots of spectral densities."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._analysis.loop_spectra import loop_spectra
+from .._analysis.loop_spectra import spectra_of
 from .._base import checks
 from .._base.checks import Array
 from .._base.progress import counting, in_parts
@@ -14,18 +13,7 @@ from .._cost import moments
 from .._models.problem import Problem
 from .._models.system import System
 from ._band import choose_band
-from ._canvas import (
-    explain,
-    finish,
-    in_hertz,
-    loops,
-    named,
-    one_axes,
-    styles,
-)
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._canvas import Axes, explain, finish, loops, named, one_axes, styles
 
 # Each frequency of `loop_spectra` is costly. This grid still comes within 2% of the top of every line.
 _RECORD_FINENESS = 0.6
@@ -38,9 +26,9 @@ def spectra(
     band: ArrayLike | None = None,
     hertz: bool = False,
     hz: bool = False,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     progress: bool | None = None,
-) -> "Axes":
+) -> Axes:
     """Plot Tr Φ, the spectral density of V, and dotted Tr |Ψ|, the least that the commutators allow it to be.
 
     `band` is the lowest and the highest frequency. By default it frames the resonances or, if there are none,
@@ -51,7 +39,8 @@ def spectra(
         'log'
     """
     given = named("systems", systems, System)
-    view = choose_band(band, in_hertz(hertz, hz), (system._resolvent.poles for system in given.values()))
+    poles = (system._resolvent.poles for system in given.values())
+    view = choose_band(band, checks.in_hertz(hertz, hz), poles)
     ax, abscissae, quantum = one_axes(ax), view.abscissae(view.frequencies), False
     for system, style in zip(given.values(), styles(given, "Tr Φ"), strict=True):
         total, least = _densities(system, view.frequencies)
@@ -75,9 +64,9 @@ def record(
     delay: int = 0,
     hertz: bool = False,
     hz: bool = False,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     progress: bool | None = None,
-) -> "Axes":
+) -> Axes:
     """Plot the two-sided density of the record dZ/dt, inside the loop, and dotted that of its signal C X.
 
     The signal is free of noise squashing. If X holds a cavity, it includes that cavity's vacuum fluctuations.
@@ -104,12 +93,13 @@ def record(
     given = loops(problem, controllers, delay)
     # The record can dip where the loop gain is largest: at the poles of the controller.
     poles, dips, periods = zip(*((k.poles, k.controller._poles, k.dt) for k in given.values()), strict=True)
-    view = choose_band(band, in_hertz(hertz, hz), poles, dips, periods, fineness=_RECORD_FINENESS)
+    view = choose_band(band, checks.in_hertz(hertz, hz), poles, dips, periods, fineness=_RECORD_FINENESS)
     curves = []
     for loop in given.values():
-        grid, powers = view.below_nyquist(loop.dt), []
+        grid = view.below_nyquist(loop.dt)
+        powers = []
         for chunk in in_parts(grid, len(plant.A) ** 2 // 4):
-            found = loop_spectra(problem, loop.controller, chunk, delay=loop.delay)
+            found = spectra_of(loop, chunk)
             powers.append([found.record[:, i, i].real, found.signal[:, i, i].real])
         curves.append((view.abscissae(grid), *np.concatenate(powers, axis=1)))
     ax = one_axes(ax)

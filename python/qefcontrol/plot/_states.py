@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,18 +13,7 @@ from .._base import checks
 from .._base.errors import ModelError
 from .._models.problem import Problem
 from .._models.realizability import mode_indices
-from ._canvas import (
-    finish,
-    loops,
-    named,
-    one_axes,
-    plain,
-    stacked_axes,
-    styles,
-)
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._canvas import Axes, finish, loops, named, one_axes, plain, stacked_axes, styles
 
 # A thinner ellipse, such as a free mass has in SI units, would be a line on axes of equal scales.
 _THINNEST = 50.0
@@ -37,8 +26,8 @@ def ellipses(
     mode: int | str = 0,
     impedance: ArrayLike | None = None,
     delay: int = 0,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Plot a mode's ellipse of one standard deviation in closed loop, and dotted that of the vacuum.
 
     The axes are in the mode's own units, √(Z/ħ) q and p/√(Zħ), in which the vacuum is a circle of radius 1/√2.
@@ -98,8 +87,8 @@ def traces(
     *,
     variables: Sequence[int] = (0,),
     paths: int = 1,
-    axes: "Sequence[Axes] | None" = None,
-) -> "tuple[Axes, Axes, Axes]":
+    axes: Sequence[Axes] | None = None,
+) -> tuple[Axes, Axes, Axes]:
     """Plot the state, the record and the command of `simulate` against time, on three axes.
 
     Args:
@@ -114,7 +103,8 @@ def traces(
         >>> [ax.get_ylabel() for ax in qef.plot.traces(run)]
         ['state X', 'record ΔZ/dt', 'command U']
     """
-    given, paths = named("runs", runs, Traces), checks.count("paths", paths)
+    given = named("runs", runs, Traces)
+    paths = checks.count("paths", paths)
     n = min(run.state.shape[2] for run in given.values())
     shown = [checks.count("variables", k, low=0) for k in np.ravel(variables).tolist()]
     if not 0 <= max(shown, default=-1) < n:
