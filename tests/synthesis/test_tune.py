@@ -1,5 +1,6 @@
 """The parameters of a given structure, against `design` and general optimisers."""
 
+import numpy as np
 import pytest
 import scipy.optimize
 from bench.experiments import particle
@@ -18,6 +19,16 @@ def test_a_general_filter_equals_design(problem, theta):
     assert result.converged
     assert result.controller == qef.Controller(**result.parameters)
     assert result.cost == pytest.approx(qef.design(problem, theta).cost, rel=1e-6, abs=0)
+
+
+def test_parameters_without_an_effect_do_not_stall_the_end_whatever_the_rounding():
+    rng, least = np.random.default_rng(0), qef.lqg_cost(PARTICLE.close(qef.lqg(PARTICLE)))
+    for _ in range(30):
+        start = {"a": [[-1, 1], [-1, -1]], "b": [[1], [0]], "c": [[-0.1, 0.1]]}
+        start = {name: x * (1 + 1e-15 * rng.normal(size=np.shape(x))) for name, x in start.items()}
+        result = qef.tune(PARTICLE, 0, qef.Controller, start)
+        assert result.converged
+        assert result.cost == pytest.approx(least, rel=1e-7, abs=0)
 
 
 def test_bounds_hold_and_the_minimum_is_that_of_nelder_mead(tmp_path):

@@ -21,6 +21,9 @@ from .objective import Objective, Point, Variables
 _STEP = 6e-6
 # A forward difference takes this share of it, which leaves about the square root.
 _FORWARD = 3e-3
+# It serves only after a move of this relative length. The short ones end a descent, and along a combination of
+# parameters that has no effect, its round-off would promise a fall that is not there.
+_LONG_MOVE = 0.1
 # A parameter that has shrunk below this share of its start may be passing through zero, so its step shrinks no more.
 _SMALLEST = 1e-3
 # The factors by which an argument of a start that fails is made smaller.
@@ -137,6 +140,7 @@ class Structure:
         floors = np.where(self._zeros, 1.0, _SMALLEST) * self._typical
         steps = np.minimum(_STEP * np.maximum(np.abs(origin), floors), (self.high - self.low) / 4)
         low, high = (self.low - origin)[free], (self.high - origin)[free]
+        sizes = self.sizes(origin)
 
         def place(move: Array) -> Array:
             x = origin.copy()
@@ -150,8 +154,8 @@ class Structure:
             return found and objective.shifted(found.gains)
 
         def stencils(move: Array, count: int) -> list[list[tuple[float, Gains]]]:
-            # Only the derivatives at the origin decide where a descent ends. Its second ones come from the axes.
-            x, rough = place(move), np.count_nonzero(move) > 1
+            # The second derivatives come from moves along the axes.
+            x, rough = place(move), np.count_nonzero(move) > 1 and np.any(np.abs(move) > _LONG_MOVE * sizes)
             each = (
                 (rough and self._forward(x, i, _FORWARD * steps[i])) or self._stencil(x, i, steps[i])
                 for i in free[:count].tolist()
@@ -159,9 +163,7 @@ class Structure:
             return [[(weight, objective.shifted(gains)) for weight, gains in stencil] for stencil in each]
 
         natives, gains = objective.natives(point.variables), objective.shifted(point.variables.gains)
-        terrain = core.Terrain(
-            natives, point.trials, gains, stability, build, stencils, low, high, self.sizes(origin)
-        )
+        terrain = core.Terrain(natives, point.trials, gains, stability, build, stencils, low, high, sizes)
         return Patch(terrain, lambda move: self.variables(place(move)))
 
     def _forward(self, x: Array, i: int, step: float) -> list[tuple[float, Gains]]:
