@@ -16,7 +16,7 @@ import scipy
 
 import qefcontrol as qef
 
-from . import against_numpy, design_campaign, designs, evaluation, latency, tasks, threads
+from . import against_numpy, design_campaign, designs, evaluation, latency, shares, tasks, threads
 from .plants import FAMILIES
 from .session import Budget, Session
 from .worker import Worker
@@ -113,7 +113,7 @@ def _run(name: str, session: Session, options: argparse.Namespace) -> None:
             "threads": threads.designs,
             "rate-threads": threads.rates,
             "blas": threads.beside_blas,
-            "profile": designs.profile,
+            "profile": shares.profile,
             "memory": evaluation.memory,
             "latency": latency.growth,
         }[name](session)

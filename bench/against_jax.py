@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
@@ -97,7 +96,7 @@ def _rank(attempt: Attempt) -> tuple[int, float]:
 
 
 def _plans(problem: qef.Problem, best: qef.Design) -> list[Plan]:
-    """Return a plan for each start that exists and admits θ. Their peers are compiled side by side."""
+    """Return a plan for each start that exists and admits θ. Their peers are compiled."""
     plans, peers = [], {}
     for name, start_theta in (("classical", best.theta), ("LQG", 0.0)):
         with contextlib.suppress(qef.InadmissibleError):
@@ -109,8 +108,9 @@ def _plans(problem: qef.Problem, best: qef.Design) -> list[Plan]:
             start = partial(jax_peer.riccati_start, problem, start_theta)
             plans.append(Plan(name, start, f"{len(rule[0])} {kind}", rule, peer))
     x = jax_peer.pack(plans[0].start())
-    with ThreadPoolExecutor() as pool:
-        list(pool.map(lambda peer: peer.evaluate(x), peers.values()))
+    # One after another: two evaluations at once can deadlock in JAX.
+    for peer in peers.values():
+        peer.evaluate(x)
     return plans
 
 

@@ -1,8 +1,6 @@
 """Whole designs and what is built on them, alone or beside another copy of the library."""
 
-import cProfile
 import math
-import pstats
 import statistics
 from collections.abc import Iterator, Sequence
 
@@ -10,7 +8,7 @@ import numpy as np
 
 import qefcontrol as qef
 
-from . import experiments, tasks
+from . import experiments
 from .cases import Case
 from .plants import membrane_size
 from .session import Session
@@ -21,14 +19,6 @@ from .timing import Timing
 _RTOL = 1e-7
 # From this size a design has a new process, whose peak memory is reported.
 _LARGE = 64
-# The native calls in which each part of the work is done.
-_SHARES = {
-    "trials": ("try_on_all",),
-    "steps": ("take_step",),
-    "native Riccati": ("riccati_estimate", "riccati_by_schur", "sum_of_products"),
-    "other factorisations": ("factorise",),
-    "final integration": ("sum", "spike_poles"),
-}
 
 
 def default_designs(session: Session) -> None:
@@ -171,21 +161,3 @@ def comparisons(session: Session) -> None:
     others = ("the other copy, s", "ratio") if session.other else ()
     table("Comparing controllers", ("call", "plant", "s", *others), rows())
     summarise(ratios)
-
-
-def profile(session: Session) -> None:
-    """Where the time goes. The profiler slows Python, so no other table uses these times."""
-
-    def rows() -> Iterator[Sequence[object]]:
-        for case in session.cases([64], [30]):
-            profiler, shares = cProfile.Profile(), dict.fromkeys(_SHARES, 0.0)
-            profiler.runcall(next(tasks.design(*case.for_design, {})))
-            total = pstats.Stats(profiler).total_tt
-            for (_, _, function), (_, _, own, _, _) in pstats.Stats(profiler).stats.items():
-                for share, names in _SHARES.items():
-                    if "qefcontrol._core" in function and function.rstrip(">").rpartition(".")[2] in names:
-                        shares[share] += own / total
-            parts = *shares.values(), 1 - sum(shares.values())
-            yield case, case.n, total, *(f"{part:.0%}" for part in parts)
-
-    table("Where a default design's time goes", ("plant", "n", "s", *_SHARES, "rest"), rows())
