@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 import pytest
-from bench import design_cases, design_judges, numpy_peer, tasks
+from bench import design_cases, design_judges, numpy_peer, shares, tasks
 from bench.__main__ import main
 from bench.cases import Case, phase_of, phase_rule
 from bench.session import Budget, Session, disagreement
@@ -30,6 +30,12 @@ def test_a_wrong_gradient_fails_the_run(monkeypatch, tmp_path, capsys, factor):
     monkeypatch.setattr(numpy_peer.Direct, "gradient", lambda *given: [factor * x for x in right(*given)])
     assert main(["nodes", "--quick", "--families", "dense", "--plot", str(tmp_path / "plot.png")]) == 1
     assert "No form of the NumPy peer agrees on dense" in capsys.readouterr().out
+
+
+def test_the_profile_sees_each_part_of_a_quick_design_once():
+    total, parts = shares.seconds(Case("few ports", 4))
+    assert {name for name, seconds in parts.items() if seconds > 0} == set(parts) - {"sliding steps"}
+    assert sum(parts.values()) < total
 
 
 def test_one_lower_bound_makes_the_mean_one():

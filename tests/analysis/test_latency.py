@@ -14,6 +14,7 @@ from bench.experiments import particle
 import exact_loops as exact
 import qefcontrol as qef
 from problems import random_problem
+from qefcontrol._loop.sampled import SampledLoop
 
 
 def cooling(*spectators):
@@ -178,10 +179,26 @@ def test_the_drift_margin_is_the_first_unstable_shift(spectator, dt, delay):
     assert not stable(margin * (1 + 1e-6))
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 7, 10, 13])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 7, 10, 13, 103, 159, 337, 379, 471, 499])
 def test_the_drift_margin_sees_a_band_that_is_only_just_unstable(seed):
     case = narrow_bands.Case(seed)
     assert [check(case) for check in narrow_bands.checks(case)] == [0]
+
+
+@pytest.mark.parametrize("delay", [3, 40])
+@pytest.mark.parametrize("damping", [1e-12, 1e-14])
+def test_the_decay_of_a_line_that_rounding_would_hide(damping, delay):
+    digital = qef.lqg(cooling()).discretize(0.01)
+    loop = SampledLoop(cooling((130.0, damping, 0.0)), digital, delay)
+    assert loop.poles.real.max() == pytest.approx(-damping / 2, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("delay", [3, 40])
+def test_a_free_mass_without_feedback_is_on_the_edge(delay):
+    problem = particle(frequency=0)
+    free = qef.Plant([[0, 1], [0, 0]], *(getattr(problem.plant, name) for name in "BCDE"))
+    idle = qef.Controller([[-1.0]], [1.0], [0.0]).discretize(0.01)
+    assert idle.loop_radius(free, delay=delay) == pytest.approx(1, abs=1e-9)
 
 
 @pytest.mark.parametrize("seed", [65, 99])

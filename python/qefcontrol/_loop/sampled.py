@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 
 from .._base import checks
 from .._base.checks import EPSILON, Array, ComplexArray
@@ -29,6 +30,8 @@ _LONGEST_DELAY = 1000
 _FEW_COMMANDS = 16
 # The radians of a mode between the instants of an average, which is then off by their square over 24.
 _FINEST_TURN = 0.01
+# A pole's growth in a period that the rounding of an eigenvalue can explain.
+_ROUND_OFF = 1e3 * EPSILON
 
 
 class SampledLoop(Loop):
@@ -108,12 +111,33 @@ class SampledLoop(Loop):
     @cached_property
     def poles(self) -> ComplexArray:
         if self._late:
-            return self.edge.poles[np.argsort(-self.edge.poles.real)[: len(self._F) + _FEW_COMMANDS]]
-        poles = core.in_s(eigenvalues((self._base[0] - np.eye(len(self._base[0]))).high), self.dt)
-        # Powers of F have twice the digits of its eigenvalues, and settle on which side a very narrow line lies.
-        if abs(poles.real.max()) * self.dt < 1e3 * EPSILON:
-            poles.real = np.minimum(poles.real, self.growth)
+            poles = self.edge.poles[np.argsort(-self.edge.poles.real)[: len(self._F) + _FEW_COMMANDS]]
+        else:
+            poles = core.in_s(eigenvalues((self._base[0] - np.eye(len(self._base[0]))).high), self.dt)
+        # Twice the digits settle on which side a very narrow line lies, and where a drift takes it across.
+        top = poles[poles.real.argmax()]
+        if abs(top.real) * self.dt < _ROUND_OFF:
+            growth = self._refined_growth(top) if self._late else self.growth
+            poles.real[poles.real >= min(top.real, growth)] = growth
         return poles
+
+    def _refined_growth(self, pole: complex) -> float:
+        """Return the real part of a pole beside the edge, by a Newton step from the edge with a twofold residual."""
+        A, G, K = self.cut
+        z = np.exp(pole * self.dt)
+        feedback = G.high @ K / z**self.delay
+        values, left, right = scipy.linalg.eig(A.high + feedback, left=True)
+        k = np.abs(values - np.expm1(pole * self.dt)).argmin()
+        x, y = right[:, k], left[:, k].conj()
+        # Real and imaginary parts are two columns, and these matrices multiply them by z − 1 and by z^−delay − 1.
+        turns = (on_edge(np.array([pole.imag]), self.dt, periods) for periods in (1.0, -self.delay))
+        step, lag = (Twofold.block([[real, imaginary], [-imaginary, real]]) for real, imaginary in turns)
+        X = Twofold(np.column_stack([x.real, x.imag]))
+        pushed = G @ (K @ X)
+        residual = y @ (A @ X + pushed + pushed @ lag - X @ step).high @ [1, 1j]
+        slope = y @ (z * x + self.delay * feedback @ x)
+        # A defective pole, such as that of a free mass, has no slope.
+        return (residual / slope).real / self.dt if abs(residual) < 2 * _ROUND_OFF * abs(slope) else pole.real
 
     @cached_property
     def growth(self) -> float:
