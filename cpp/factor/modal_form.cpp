@@ -88,12 +88,16 @@ ModalForm::ModalForm(const BalancedSystem& system, double limit, int threads)
 
   // Rounding moves a pole by up to ε |w|ᵀ |A| |v|, which matters only near the axis.
   const double norm = A.cwiseAbs().maxCoeff();
+  Matrix moved;
   for (Index j = 0; j < kept; ++j) {
     const Complex pole = form_.T(j, j);
     double margin = -pole.real();
-    if (margin < 1e-9 * norm)
-      margin -=
-          2 * kEpsilon * W_.row(j).cwiseAbs().dot(real_times(A.cwiseAbs(), form_.V.col(j).cwiseAbs()).col(0));
+    if (margin < 1e-9 * norm) {
+      if (!moved.size())
+        moved = real_gemm(Matrix(A.cwiseAbs()), kPlain, Matrix(form_.V.leftCols(kept).cwiseAbs()), kPlain,
+                          threads_);
+      margin -= 2 * kEpsilon * W_.row(j).cwiseAbs().dot(moved.col(j));
+    }
     if (!(margin > 0) && !(unstable_pole_ && unstable_pole_->real() > pole.real())) unstable_pole_ = pole;
   }
 }

@@ -137,10 +137,18 @@ View FactorResponse::evaluate(const Frequency* frequencies, double tolerance, In
   return S;
 }
 
-View FactorResponse::whole(const Frequency* frequencies) {
+View FactorResponse::strictly_proper(const Frequency* frequencies) {
+  if (scaled_.source.has_many_fields()) {
+    if (!by_outputs_) by_outputs_.emplace(scaled_.plain);
+    return by_outputs_->evaluate(frequencies);
+  }
   if (!plain_) plain_.emplace(scaled_.plain);
   plain_->evaluate(frequencies);
-  const View F = plain_->F;
+  return plain_->F;
+}
+
+View FactorResponse::whole(const Frequency* frequencies) {
+  const View F = strictly_proper(frequencies);
   const Matrix& D = scaled_.source.direct;
   const Index half = D.cols() / 2;
   for (Index i = 0; i < D.rows(); ++i)

@@ -9,7 +9,7 @@
 #include <memory>
 #include <mutex>
 
-#include "frequency/response.hpp"
+#include "frequency/output_response.hpp"
 
 namespace qef {
 
@@ -95,9 +95,12 @@ class FactorResponse {
   View whole(const Frequency* frequencies);
 
  private:
+  View strictly_proper(const Frequency* frequencies);
+
   const ScaledSource& scaled_;
   std::optional<SpectraResponse> spectra_;
   std::optional<Response> plain_;
+  std::optional<OutputResponse> by_outputs_;
 };
 
 }  // namespace qef

@@ -99,23 +99,14 @@ void Response::solve_block(Index begin, Index end) {
 }
 
 void Response::evaluate(const Frequency* frequencies) {
-  Lane anchor{}, offset{}, variance{};
-  for (int l = 0; l < kLanes; ++l) {
-    anchor[l] = frequencies[l].anchor;
-    offset[l] = frequencies[l].offset;
-  }
+  const LaneFrequencies lanes(frequencies);
+  Lane variance{};
   for (Index b = 0; b < transfer_.blocks(); ++b) {
     const Index begin = transfer_.starts[b], end = transfer_.starts[b + 1];
     Lane gain{};
     for (Index i = begin; i < end; ++i) {
-      const double decay = -transfer_.T(i, i).real(), centre = transfer_.T(i, i).imag();
-      for (const int side : {0, 1}) {
-        const double sign = side ? -1 : 1;
-        const Lane distance = (sign * anchor - centre) + (sign * offset - transfer_.detuning[i]);
-        const Lane scale = 1 / (decay * decay + distance * distance);
-        resolvents_(i, side) = {decay * scale, -distance * scale};
-        gain += scale;
-      }
+      resolvents_(i, 0) = lanes.resolvent(transfer_, i, 1, &gain);
+      resolvents_(i, 1) = lanes.resolvent(transfer_, i, -1, &gain);
     }
     end - begin == 1 ? solve_block<true>(begin, end) : solve_block<false>(begin, end);
     // Each term of the sum over blocks carries a relative error ε, and a triangularised block one of ε

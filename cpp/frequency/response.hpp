@@ -22,6 +22,27 @@ struct ScaledTransfer {
   Vector input_norms, output_norms;  // squared, for each block; of the outputs, the mean over its modes
 };
 
+// A batch of frequencies, one in each lane.
+struct LaneFrequencies {
+  explicit LaneFrequencies(const Frequency* frequencies) {
+    for (int l = 0; l < kLanes; ++l) {
+      anchor[l] = frequencies[l].anchor;
+      offset[l] = frequencies[l].offset;
+    }
+  }
+
+  // Returns 1 / (sign iλ − pole), and adds its squared size to `gain`.
+  Entry resolvent(const Transfer& transfer, Index mode, double sign, Lane* gain = nullptr) const {
+    const double decay = -transfer.T(mode, mode).real(), centre = transfer.T(mode, mode).imag();
+    const Lane distance = (sign * anchor - centre) + (sign * offset - transfer.detuning[mode]);
+    const Lane scale = 1 / (decay * decay + distance * distance);
+    if (gain) *gain += scale;
+    return {decay * scale, -distance * scale};
+  }
+
+  Lane anchor{}, offset{};
+};
+
 // One thread's workspace for a batch of frequencies.
 class Response {
  public:

@@ -34,11 +34,17 @@ template <int Vectors>
 void multiply_band(const Matrix& a, const Matrix& b, Index first, Matrix& result, Matrix* rest) {
   const Index rows = std::min<Index>(Vectors * kLanes, a.rows() - first);
   std::vector<Lane> band(a.cols() * Vectors, Lane{});
-  for (Index k = 0; k < a.cols(); ++k)
+  // Of a plant with many separate modes, a band has few columns that are not zero.
+  std::vector<Index> columns;
+  columns.reserve(a.cols());
+  for (Index k = 0; k < a.cols(); ++k) {
+    if (!a.col(k).segment(first, rows).any()) continue;
+    columns.push_back(k);
     for (Index i = 0; i < rows; ++i) band[k * Vectors + i / kLanes][i % kLanes] = a(first + i, k);
+  }
   for (Index j = 0; j < b.cols(); ++j) {
     Lane high[Vectors] = {}, low[Vectors] = {};
-    for (Index k = 0; k < a.cols(); ++k) {
+    for (const Index k : columns) {
       const double factor = b(k, j);
       if (factor == 0) continue;
 #pragma GCC unroll 4

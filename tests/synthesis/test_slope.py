@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from bench import experiments
 
 import qefcontrol as qef
@@ -18,12 +19,23 @@ def tall(problem, rows=14):
     return qef.Problem(problem.plant, spread @ problem.S, spread @ problem.K)
 
 
+def cascaded(problem):
+    """The plant is also pushed by one field through three equal filters, whose poles no feedback can part."""
+    plant, n = problem.plant, len(problem.plant.A)
+    A = scipy.linalg.block_diag(plant.A, np.eye(3, k=1) - np.eye(3))
+    A[:n, n] = 1
+    B = np.vstack([plant.B, np.outer([0, 0, 1], np.eye(plant.B.shape[1])[-1])])
+    C, S, E = (np.pad(each, ((0, 0), (0, 3))) for each in (plant.C, problem.S, plant.E.T))
+    return qef.Problem(qef.Plant(A, B, C, plant.D, E.T, ccr=0), S, problem.K)
+
+
 PROBLEMS = {
     "one loop": experiments.particle,
     "several loops": lambda: random_problem(1, n=4, m=8, r=2, d=3),
     "42 entries of Q": lambda: random_problem(2, n=4, m=14, r=6, d=7),
     "tall F": lambda: tall(random_problem(3, n=4, m=4)),
     "many fields": lambda: random_problem(4, n=2, m=24, r=2),
+    "many fields, defective": lambda: cascaded(random_problem(4, n=2, m=40, r=2)),
     "nearly pure": lambda: experiments.particle(back_action=0.05, efficiency=0.99, control_weight=0.01),
     "cold": lambda: qef.examples.cavity(bath_rate=0.25, occupancy=0.02),
     "amplifier": qef.examples.parametric_amplifier,
