@@ -16,7 +16,7 @@ import scipy
 
 import qefcontrol as qef
 
-from . import against_numpy, design_campaign, designs, evaluation, latency, shares, tasks, threads
+from . import against_numpy, design_campaign, designs, evaluation, extremes, latency, shares, tasks, threads
 from .plants import FAMILIES
 from .session import Budget, Session
 from .worker import Worker
@@ -24,6 +24,8 @@ from .worker import Worker
 _PARTS = {
     "design": "time, evaluations and memory of a default design",
     "hardest": "a robust design for membrane(6), and a design for membrane(100)",
+    "low-order": "order 4 for large membranes, against an eigendecomposition of the plant",
+    "nearly-solved": "designs whose start is almost the answer",
     "compare": "compare and plot.optimal_rates on membranes",
     "rate": "a rate and gradient, on given nodes and as a whole call",
     "jax": "a whole design against JAX",
@@ -107,6 +109,8 @@ def _run(name: str, session: Session, options: argparse.Namespace) -> None:
         {
             "design": designs.default_designs,
             "hardest": designs.hardest,
+            "low-order": extremes.low_order,
+            "nearly-solved": extremes.nearly_solved,
             "compare": designs.comparisons,
             "rate": evaluation.rates,
             "call": against_numpy.whole_call,
@@ -133,7 +137,8 @@ def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
         "--against",
         type=Path,
         metavar="DIR",
-        help="another copy for design, hardest, compare, rate and accuracy, as from pip install --no-deps --target DIR",
+        help="another copy for design, hardest, nearly-solved, compare, rate and accuracy, as from "
+        "pip install --no-deps --target DIR",
     )
     add(
         "--families",

@@ -43,7 +43,7 @@ def default_designs(session: Session) -> None:
             if theirs.stopped:
                 yield *row, duration(theirs), "-", "-", ratio
             else:
-                excess = _no_higher(session, case, found.rate, theirs.result.rate)
+                excess = no_higher(session, case.label, found.rate, theirs.result.rate)
                 yield *row, duration(theirs), theirs.result.evaluations, excess, ratio
 
     header = "plant", "n", "s", "evaluations", "rate", "MB"
@@ -64,9 +64,9 @@ def _group(case: Case) -> str:
     return "n ≤ 16" if case.n <= 16 else f"{case.family}, n {'≥' if case.n >= _LARGE else '<'} {_LARGE}"
 
 
-def _no_higher(session: Session, case: Case, ours: float, theirs: float) -> float:
+def no_higher(session: Session, label: str, ours: float, theirs: float) -> float:
     excess = ours / theirs - 1
-    session.require(excess <= _RTOL, f"The rate for {case.label} is {excess:.1e} above the other copy's.")
+    session.require(excess <= _RTOL, f"The rate for {label} is {excess:.1e} above the other copy's.")
     return excess
 
 
@@ -154,7 +154,7 @@ def comparisons(session: Session) -> None:
                     if task == "compare" and not theirs.stopped:
                         (lqg, rate), (their_lqg, their_rate) = ours.result, theirs.result
                         session.agree(f"LQG's rate for {case.label}", abs(lqg / their_lqg - 1))
-                        _no_higher(session, case, rate, their_rate)
+                        no_higher(session, case.label, rate, their_rate)
                     ratios.setdefault(task, []).append(ratio := Ratio.of(theirs, ours))
                     yield task, case, duration(ours), duration(theirs), ratio
 

@@ -39,6 +39,11 @@ def few_ports(n: int) -> qef.Problem:
     return _network(n, 8, min(4, n))
 
 
+def nearly_solved(n: int) -> qef.Problem:
+    """Eight field quadratures and two loops. The classical controller is almost the answer."""
+    return _network(n, 8, 2)
+
+
 def chain(n: int) -> qef.Problem:
     """Warm oscillators with Q = 1e5, of which every fourth is measured and driven."""
     return qef.examples.chain(n // 2)

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 import qefcontrol as qef
 
@@ -54,6 +55,11 @@ def call(loop: Arrays, theta: float, threads: int | None) -> Runs:
 def design(problem: Arrays, theta: float, options: dict[str, Any]) -> Runs:
     while True:
         yield partial(_design, _problem(problem), theta, **options)
+
+
+def eigenvectors(A: np.ndarray) -> Runs:
+    while True:
+        yield partial(scipy.linalg.eig, A, left=True)
 
 
 LATE_LOOPS = "particle", "membrane(4)", "membrane(12)", "two loops"
