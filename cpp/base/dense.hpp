@@ -2,6 +2,7 @@
 #pragma once
 
 #include <Eigen/Core>
+#include <cmath>
 #include <complex>
 #include <limits>
 #include <optional>
@@ -22,6 +23,8 @@ constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr double kPi = 3.14159265358979323846;
 
 inline double square(double x) { return x * x; }
+// For `unaryExpr`. With AVX-512, Eigen's own logarithm makes GCC 12 warn of its own header.
+inline constexpr auto kLog = [](double x) { return std::log(x); };
 
 // a b, a b* and a* b.
 CMatrix times(const CView& a, const CView& b);

@@ -27,7 +27,8 @@ CVector Phase::cover(const CVector& poles, double level) {
   const Index count = poles.size();
   const CVector scaled = poles / poles.cwiseAbs().maxCoeff();
   // Ties go to the narrowest line: it is the hardest to cover from elsewhere.
-  Vector squared_modulus = (1 + 1e-6 * (scaled.real().array() / scaled.real().minCoeff()).log()).inverse();
+  Vector squared_modulus =
+      (1 + 1e-6 * (scaled.real().array() / scaled.real().minCoeff()).unaryExpr(kLog)).inverse();
   std::vector<Complex> chosen;
   for (Index worst = 0; squared_modulus.maxCoeff(&worst) > square(level) && Index(chosen.size()) < count;) {
     chosen.push_back(poles[worst]);

@@ -28,7 +28,8 @@ std::pair<Vector, double> soft_maximum(const Vector& costs, double weight) {
     above += step;
     if (!(step > 1e-12)) break;
   }
-  return {(above + below).inverse(), costs.maxCoeff() + weight * (above - (above + below).log().sum())};
+  return {(above + below).inverse(),
+          costs.maxCoeff() + weight * (above - (above + below).unaryExpr(kLog).sum())};
 }
 
 }  // namespace
