@@ -7,6 +7,7 @@
 #include "factor/balance.hpp"
 #include "factor/factorisation.hpp"
 #include "factor/realizability.hpp"
+#include "frequency/node_sum.hpp"
 #include "frequency/round_off.hpp"
 #include "frequency/spikes.hpp"
 #include "frequency/threshold.hpp"
@@ -21,14 +22,14 @@ void require_system(const Matrix& A, const Matrix& B, const Matrix& C) {
           "A, B and C do not fit together.");
 }
 
-std::unique_ptr<Source> make_source(std::vector<Index> starts, CMatrix T, Vector detuning, CMatrix B,
+std::shared_ptr<Source> make_source(std::vector<Index> starts, CMatrix T, Vector detuning, CMatrix B,
                                     CMatrix C, Vector spread, double leftover) {
   const Index n = T.rows();
   require(n > 0 && T.cols() == n && detuning.size() == n && B.rows() == n && C.cols() == n && B.cols() > 0 &&
               B.cols() % 2 == 0 && C.rows() > 0 && starts.size() == static_cast<size_t>(spread.size()) + 1 &&
               starts.front() == 0 && starts.back() == n && std::is_sorted(starts.begin(), starts.end()),
           "The arrays of a transfer function do not fit together.");
-  return std::make_unique<Source>(Transfer{std::move(starts), std::move(T), std::move(detuning), std::move(B),
+  return std::make_shared<Source>(Transfer{std::move(starts), std::move(T), std::move(detuning), std::move(B),
                                            std::move(C), std::move(spread), leftover});
 }
 
@@ -82,7 +83,7 @@ void bind_factorisation(py::module_& module) {
       });
 
   py::class_<ModalForm>(module, "ModalForm", py::module_local())
-      .def("transfer", [](const ModalForm& form) { return std::make_unique<Source>(form.transfer()); })
+      .def("transfer", [](const ModalForm& form) { return std::make_shared<Source>(form.transfer()); })
       .def_property_readonly("V", &ModalForm::V)
       .def_property_readonly("W", &ModalForm::W)
       .def("block_variance", &ModalForm::block_variance, Release())
@@ -121,35 +122,37 @@ void bind_nodes(py::module_& module) {
       }))
       .def_property_readonly("size", &Phase::size)
       .def_property_readonly("poles", &Phase::poles)
-      .def("rule", &Phase::rule, Release());
+      .def("rule", &Phase::rule, py::arg("first"), py::arg("step"), py::arg("threads") = 1, Release());
 
-  py::class_<Source>(module, "Transfer", py::module_local())
-      .def(py::init(&make_source))
-      .def("arrays",
-           [](const Source& source) {
-             const Transfer& t = source.transfer;
-             return std::tuple(t.starts, t.T, t.detuning, t.B, t.C, t.spread, t.leftover);
-           })
-      .def_property_readonly("node_flops", &Source::node_flops)
+  py::class_<Spectra, std::shared_ptr<Spectra>>(module, "Spectra", py::module_local())
+      .def_property_readonly("node_flops", &Spectra::node_flops)
       .def(
           "sum",
-          [](const Source& source, double theta, const NodesView& nodes, int kernel, bool with_adjoint,
+          [](const Spectra& source, double theta, const NodesView& nodes, int kernel, bool with_adjoint,
              double tolerance, int threads) {
-            NodeSum s = sum_nodes(source, theta, nodes, as_kernel(kernel), with_adjoint, tolerance,
-                                  interruptible(threads));
+            NodeSum s =
+                source.sum(theta, nodes, as_kernel(kernel), with_adjoint, tolerance, interruptible(threads));
             return std::tuple(s.admissible, std::move(s.values), s.value, s.value_noise, s.adjoint_size,
                               s.adjoint_noise, std::move(s.adjoint), s.flops, s.near_limit);
           },
           Release())
       .def(
           "spike_poles",
-          [](const Source& source, double theta, const Phase& phase, const Vector& values, double step,
+          [](const Spectra& source, double theta, const Phase& phase, const Vector& values, double step,
              int kernel, double tolerance, int threads) {
             require(values.size() > 3, "A spike needs more nodes.");
             return spike_poles(source, theta, phase, values, step, as_kernel(kernel), tolerance,
                                interruptible(threads));
           },
-          Release())
+          Release());
+
+  py::class_<Source, Spectra, std::shared_ptr<Source>>(module, "Transfer", py::module_local())
+      .def(py::init(&make_source))
+      .def("arrays",
+           [](const Source& source) {
+             const Transfer& t = source.transfer;
+             return std::tuple(t.starts, t.T, t.detuning, t.B, t.C, t.spread, t.leftover);
+           })
       .def(
           "responses",
           [](const Source& source, const NodesView& nodes, int threads) {
@@ -164,7 +167,7 @@ void bind_nodes(py::module_& module) {
           Release());
 
   py::class_<PeakSearch>(module, "PeakSearch", py::module_local())
-      .def(py::init([](const Source& source, const Phase& phase, double step, double unit, int threads) {
+      .def(py::init([](const Spectra& source, const Phase& phase, double step, double unit, int threads) {
              require(step > 0 && unit > 0, "The step and the unit must be positive.");
              const py::gil_scoped_release unlocked;
              return std::make_unique<PeakSearch>(source, phase, step, unit, interruptible(threads));

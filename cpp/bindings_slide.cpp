@@ -16,8 +16,8 @@ using Stencils = std::function<std::vector<std::vector<std::pair<double, Matrice
 
 // A surrogate with its chart.
 struct Terrain {
-  Terrain(const Problems& problems, const Trials& trials, const Gains& gains, double stability)
-      : surrogate(problems, trials, poles_of(gains.a), stability) {}
+  Terrain(const Problems& problems, const Trials& trials, const Gains& gains, double stability, int threads)
+      : surrogate(problems, trials, poles_of(gains.a), stability, {std::max(threads, 1), nullptr}) {}
 
   void adopt(std::unique_ptr<Chart> variables) {
     chart = std::move(variables);
@@ -35,10 +35,10 @@ struct Terrain {
 
 Gains gains_like(const Gains& first, Matrices given) {
   auto& [a, b, c] = given;
-  const auto fits = [](const Matrix& x, const Matrix& y) {
+  const auto alike = [](const Matrix& x, const Matrix& y) {
     return x.rows() == y.rows() && x.cols() == y.cols();
   };
-  require(fits(a, first.a) && fits(b, first.b) && fits(c, first.c), "A controller has changed its sizes.");
+  require(alike(a, first.a) && alike(b, first.b) && alike(c, first.c), "A controller has changed its sizes.");
   return {std::move(a), std::move(b), std::move(c)};
 }
 
@@ -62,6 +62,13 @@ Builder builder_of(const Gains& first, Build build, Stencils stencils, Vector lo
           std::move(low), std::move(high), std::move(sizes)};
 }
 
+bool fits(const Problem& problem, Index order, const Trial& trial) {
+  if (trial.feedback) return trial.feedback->plant == problem.memo->open_loop;
+  const Transfer& transfer = trial.factorisation->form.transfer();
+  return problem.A.rows() + order == trial.factorisation->scale.size() &&
+         problem.B.cols() == transfer.fields() && problem.S.rows() == transfer.outputs();
+}
+
 Gains checked_loop(const Problems& problems, const Trials& trials, const Matrices& given) {
   const auto& [a, b, c] = given;
   Gains gains = checked_gains(a, b, c, trials);
@@ -69,9 +76,7 @@ Gains checked_loop(const Problems& problems, const Trials& trials, const Matrice
   for (size_t k = 0; k < trials.size(); ++k) {
     const View& T4 = trials[k]->batches[0].T4;
     require(problems[k] && problems[k]->C.rows() == T4.rows && problems[k]->E.cols() == T4.cols &&
-                problems[k]->A.rows() + a.rows() == trials[k]->factorisation->scale.size() &&
-                problems[k]->B.cols() == trials[k]->factorisation->form.transfer().fields() &&
-                problems[k]->S.rows() == trials[k]->factorisation->form.transfer().outputs(),
+                fits(*problems[k], a.rows(), *trials[k]),
             "A trial does not belong to its problem.");
   }
   return gains;
@@ -90,21 +95,21 @@ auto follow(Terrain& terrain, double barrier, double damping, double radius, dou
 
 void bind_slide(py::module_& module) {
   py::class_<Terrain>(module, "Terrain", py::module_local())
-      .def(py::init(
-          [](const Problems& problems, const Trials& trials, const Matrices& given, double stability) {
-            const Gains gains = checked_loop(problems, trials, given);
-            const py::gil_scoped_release release;
-            auto terrain = std::make_unique<Terrain>(problems, trials, gains, stability);
-            terrain->adopt(std::make_unique<FreeChart>(terrain->surrogate, gains));
-            return terrain;
-          }))
+      .def(py::init([](const Problems& problems, const Trials& trials, const Matrices& given,
+                       double stability, int threads) {
+        const Gains gains = checked_loop(problems, trials, given);
+        const py::gil_scoped_release release;
+        auto terrain = std::make_unique<Terrain>(problems, trials, gains, stability, threads);
+        terrain->adopt(std::make_unique<FreeChart>(terrain->surrogate, gains));
+        return terrain;
+      }))
       .def(
           py::init([](const Problems& problems, const Trials& trials, const Matrices& given, double stability,
-                      Build build, Stencils stencils, Vector low, Vector high, Vector sizes) {
+                      int threads, Build build, Stencils stencils, Vector low, Vector high, Vector sizes) {
             const Gains gains = checked_loop(problems, trials, given);
             require(trials[0]->batches[0].T4.rows == gains.b.cols(),
                     "A built controller cannot turn the detectors.");
-            auto terrain = std::make_unique<Terrain>(problems, trials, gains, stability);
+            auto terrain = std::make_unique<Terrain>(problems, trials, gains, stability, threads);
             terrain->adopt(std::make_unique<BuiltChart>(
                 terrain->surrogate, gains, builder_of(gains, build, stencils, low, high, sizes)));
             return terrain;

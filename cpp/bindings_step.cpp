@@ -37,12 +37,33 @@ void bind_step(py::module_& module) {
         return Problem{std::move(A), std::move(B), std::move(C), std::move(D),
                        std::move(E), std::move(S), std::move(K)};
       }))
-      .def("close", [](const Problem& problem, Matrix a, Matrix b, Matrix c) {
-        require(a.rows() == a.cols() && b.rows() == a.rows() && c.cols() == a.rows() &&
-                    b.cols() <= problem.C.rows() && c.rows() == problem.E.cols(),
-                "The controller does not fit the problem.");
-        return closed_loop(problem, {std::move(a), std::move(b), std::move(c)});
-      });
+      .def("close",
+           [](const Problem& problem, Matrix a, Matrix b, Matrix c) {
+             require(a.rows() == a.cols() && b.rows() == a.rows() && c.cols() == a.rows() &&
+                         b.cols() <= problem.C.rows() && c.rows() == problem.E.cols(),
+                     "The controller does not fit the problem.");
+             return closed_loop(problem, {std::move(a), std::move(b), std::move(c)});
+           })
+      .def(
+          "feed_back",
+          [](const Problem& problem, Matrix a, Matrix b, Matrix c, int threads) {
+            require(threads > 0, "A loop needs a thread.");
+            const Gains gains = checked_gains(a, b, c, problem.E.cols(), problem.C.rows());
+            return Feedback::close(problem, gains, interruptible(threads));
+          },
+          Release())
+      .def(
+          "modes",
+          [](const Problem& problem, int threads) {
+            const auto open = problem.open_loop(std::max(threads, 1));
+            return open ? std::optional(open->arrays()) : std::nullopt;
+          },
+          Release());
+
+  py::class_<Feedback, Spectra, std::shared_ptr<Feedback>>(module, "Feedback", py::module_local())
+      .def_property_readonly("poles", &Feedback::poles)
+      .def_property_readonly("stable", &Feedback::stable)
+      .def("peak", &Feedback::peak, Release());
 
   py::class_<Trial, std::shared_ptr<Trial>>(module, "Trial", py::module_local())
       .def_readonly("value", &Trial::value)
@@ -50,12 +71,13 @@ void bind_step(py::module_& module) {
       .def_readonly("near_limit", &Trial::near_limit)
       .def_readonly("odds", &Trial::odds)
       .def_readonly("level", &Trial::level)
-      .def_readonly("factorisation", &Trial::factorisation);
+      .def_readonly("factorisation", &Trial::factorisation)
+      .def_readonly("feedback", &Trial::feedback);
 
   module.def(
       "try_on_all",
       [](const std::vector<const Problem*>& problems, const Matrix& a, const Matrix& b, const Matrix& c,
-         double theta, double tolerance, int level, int threads) {
+         double theta, double tolerance, int level, bool by_modes, int threads) {
         require(!problems.empty() && level >= 8 && level % 8 == 0 && threads > 0,
                 "A trial needs a problem, a level and a thread.");
         Gains gains;
@@ -63,7 +85,7 @@ void bind_step(py::module_& module) {
           require(problem, "A problem is missing.");
           gains = checked_gains(a, b, c, problem->E.cols(), problem->C.rows());
         }
-        return try_on_all(problems, gains, theta, tolerance, level, interruptible(threads));
+        return try_on_all(problems, gains, {theta, tolerance, level, by_modes}, interruptible(threads));
       },
       Release());
 

@@ -30,7 +30,7 @@ CMatrix halves(const CMatrix& plus) {
 
 }  // namespace
 
-GramianForm::GramianForm(const Transfer& transfer, const Matrix& direct)
+GramianForm::GramianForm(const Transfer& transfer, const Matrix& direct, Diagonal diagonal)
     : folded(transfer), cancellation(transfer.blocks()), starts_(transfer.starts), B_(doubled(transfer.B)) {
   const Index modes = transfer.modes(), n = 2 * modes, outputs = transfer.outputs();
   for (Index b = 1; b <= transfer.blocks(); ++b) starts_.push_back(modes + transfer.starts[b]);
@@ -43,7 +43,10 @@ GramianForm::GramianForm(const Transfer& transfer, const Matrix& direct)
   detuning_.tail(modes) = -transfer.detuning;
 
   X_ = modal_lyapunov(T_, detuning_, starts_, complex_gemm(B_, kPlain, B_, kAdjoint), false);
-  CMatrix inputs = complex_gemm(X_, kPlain, C_, kAdjoint);
+  std::vector<bool> apart(n, false);
+  for (size_t b = 0; diagonal == kApart && b + 1 < starts_.size(); ++b)
+    if (const Index j = starts_[b]; starts_[b + 1] == j + 1) apart[j] = true, X_(j, j) = 0;
+  inputs = complex_gemm(X_, kPlain, C_, kAdjoint);
   direct_spectrum.setZero(outputs, outputs);
   if (direct.size()) {
     const CMatrix plus = doubled(CMatrix(direct)).topRows(outputs);
@@ -52,10 +55,12 @@ GramianForm::GramianForm(const Transfer& transfer, const Matrix& direct)
   }
   folded.B = halves(inputs) / 2;
 
-  const Vector driven = B_.rowwise().squaredNorm(), seen = C_.colwise().squaredNorm();
+  driven = B_.rowwise().squaredNorm();
+  const Vector seen = C_.colwise().squaredNorm();
   Vector terms = Vector::Zero(modes);
   for (Index j = 0; j < n; ++j)
     for (Index i = 0; i < n; ++i) {
+      if (i == j && apart[j]) continue;
       const double uncancelled = driven[i] * driven[j] / std::norm(T_(i, i) + std::conj(T_(j, j)));
       terms[i < modes ? i : i - modes] += std::max(std::norm(X_(i, j)), uncancelled) * seen[j];
     }
@@ -88,6 +93,18 @@ void GramianForm::pull_back(const TransferAdjoint& of_folded, TransferAdjoint& t
 const GramianForm& Source::gramian_form() const {
   std::call_once(once_, [&] { form_.emplace(transfer, direct); });
   return *form_;
+}
+
+std::function<std::unique_ptr<Reader>()> Source::readers(double theta) const {
+  const auto scaled = std::make_shared<const ScaledSource>(*this, theta, false);
+  return [scaled] { return std::make_unique<FactorResponse>(*scaled); };
+}
+
+Spectra::Sample Source::sample(double theta, const Frequency& frequency) const {
+  const ScaledTransfer scaled(transfer, theta, false);
+  Response response(scaled);
+  response.evaluate(in_all_lanes(frequency).data());
+  return {response.F.lane(0), response.noise[0]};
 }
 
 ScaledSource::ScaledSource(const Source& unscaled, double theta, bool with_adjoint, bool with_gramian)

@@ -10,14 +10,18 @@
 #include <mutex>
 
 #include "frequency/output_response.hpp"
+#include "frequency/spectra.hpp"
 
 namespace qef {
 
 // The constants, which do not depend on θ. Here the modes of a Transfer are followed by their conjugates.
 class GramianForm {
  public:
+  // Whether X has the diagonal entries of the simple modes, or leaves them to the caller.
+  enum Diagonal { kIncluded, kApart };
+
   // `direct` is a real direct term of F, or empty. It has no adjoint.
-  GramianForm(const Transfer& transfer, const Matrix& direct);
+  GramianForm(const Transfer& transfer, const Matrix& direct, Diagonal diagonal = kIncluded);
 
   // Adds to `total` the adjoints that follow from those of `folded`.
   void pull_back(const TransferAdjoint& of_folded, TransferAdjoint& total) const;
@@ -25,6 +29,12 @@ class GramianForm {
   Transfer folded;          // its inputs are X C* for the two signs
   Vector cancellation;      // for each block, the squared ratio of the terms of X C* to their sum
   CMatrix direct_spectrum;  // D₊ D₊*
+  CMatrix inputs;           // X C* + B₊ D₊*
+  Vector driven;            // the diagonal of B₊ B₊*
+
+  double cancellation_at(Index mode) const {
+    return cancellation[std::upper_bound(starts_.begin(), starts_.end(), mode) - starts_.begin() - 1];
+  }
 
  private:
   std::vector<Index> starts_;
@@ -34,17 +44,23 @@ class GramianForm {
 
 // A transfer function with a direct term, and its Gramian form if that is cheaper, which is made on first
 // use.
-class Source {
+class Source final : public Spectra {
  public:
   explicit Source(Transfer modal, Matrix through = {})
       : transfer(std::move(modal)), direct(std::move(through)) {}
 
   bool has_many_fields() const { return transfer.fields() >= 4 * transfer.outputs(); }
   const GramianForm& gramian_form() const;
-  // The flops of one node's rate and gradient, roughly.
-  double node_flops() const {
-    return transfer.node_flops(has_many_fields() ? 2 * transfer.outputs() : transfer.fields());
+
+  Index outputs() const override { return transfer.outputs(); }
+  Index fields() const override { return transfer.fields(); }
+  double node_flops() const override {
+    return transfer.node_flops(has_many_fields() ? 2 * outputs() : fields());
   }
+  std::function<std::unique_ptr<Reader>()> readers(double theta) const override;
+  Sample sample(double theta, const Frequency& frequency) const override;
+  NodeSum sum(double theta, const NodesView& nodes, Kernel kernel, bool with_adjoint, double tolerance,
+              const Execution& execution) const override;
 
   const Transfer transfer;
   const Matrix direct;
@@ -83,16 +99,13 @@ class SpectraResponse {
   const ScaledSource& scaled_;
 };
 
-// One thread's workspace for some matrix with the spectra of √θ F, for work that needs no adjoint.
-class FactorResponse {
+// The Reader of a Source. Its factor is made of the Cholesky factors of the spectra.
+class FactorResponse final : public Reader {
  public:
   explicit FactorResponse(const ScaledSource& scaled) : scaled_(scaled) {}
 
-  // The Cholesky factors of the spectra, if `SpectraResponse::evaluate` finds those accurate; otherwise
-  // `whole`.
-  View evaluate(const Frequency* frequencies, double tolerance, Index rows);
-  // √θ F itself.
-  View whole(const Frequency* frequencies);
+  View evaluate(const Frequency* frequencies, double tolerance, Index rows) override;
+  View whole(const Frequency* frequencies) override;
 
  private:
   View strictly_proper(const Frequency* frequencies);

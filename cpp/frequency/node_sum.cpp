@@ -5,9 +5,6 @@
 namespace qef {
 namespace {
 
-// The round-off that the Gramian form may have at a node, in multiples of the tolerance of the series.
-constexpr double kGramianSlack = 100;
-
 // One thread's share of a sum.
 class Share {
  public:
@@ -108,10 +105,10 @@ void accumulate(CVector& total, CVector& part) {
 
 }  // namespace
 
-NodeSum sum_nodes(const Source& source, double theta, const NodesView& nodes, Kernel kernel,
-                  bool with_adjoint, double tolerance, const Execution& execution) {
-  const ScaledSource scaled(source, theta, with_adjoint, kernel == Kernel::kAuto);
-  const double batch_flops = kLanes * source.node_flops() / (with_adjoint ? 1 : 3);
+NodeSum Source::sum(double theta, const NodesView& nodes, Kernel kernel, bool with_adjoint, double tolerance,
+                    const Execution& execution) const {
+  const ScaledSource scaled(*this, theta, with_adjoint, kernel == Kernel::kAuto);
+  const double batch_flops = kLanes * node_flops() / (with_adjoint ? 1 : 3);
   const int size = team_size(execution, batch_count(nodes), batch_flops);
   NodeSum total;
   total.values.setZero(nodes.rows());
@@ -140,8 +137,8 @@ NodeSum sum_nodes(const Source& source, double theta, const NodesView& nodes, Ke
     if (k) accumulate(folded[0], folded[k]);
   }
   if (folded[0].size() && total.admissible) {
-    TransferAdjoint adjoint(source.transfer, total.adjoint.data());
-    source.gramian_form().pull_back({scaled.gramian->transfer, folded[0].data()}, adjoint);
+    TransferAdjoint adjoint(transfer, total.adjoint.data());
+    gramian_form().pull_back({scaled.gramian->transfer, folded[0].data()}, adjoint);
   }
   total.value = total.values.dot(nodes.col(2));
   return total;

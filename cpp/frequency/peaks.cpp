@@ -11,18 +11,12 @@ namespace {
 // The round-off that the Gramian form may have: in a gain, which only screens nodes, and in a load.
 constexpr double kGainTolerance = 1e-3, kLoadTolerance = 1e-12;
 
-std::array<Frequency, kLanes> in_all_lanes(const Frequency& frequency) {
-  std::array<Frequency, kLanes> all;
-  all.fill(frequency);
-  return all;
-}
-
-Spectrum spectrum_at(FactorResponse& response, const Frequency& frequency, const Transfer& transfer) {
+Spectrum spectrum_at(Reader& response, const Frequency& frequency, const Spectra& source) {
   const auto all = in_all_lanes(frequency);
-  const View F = response.evaluate(all.data(), kLoadTolerance, transfer.outputs());
+  const View F = response.evaluate(all.data(), kLoadTolerance, source.outputs());
   Spectrum spectrum(F.lane(0));
   // The margin of a nearly pure state hangs on a small part of F, which the spectra have lost.
-  if (F.cols == transfer.fields() || spectrum.radius() <= kAutoRadius) return spectrum;
+  if (F.cols == source.fields() || spectrum.radius() <= kAutoRadius) return spectrum;
   return Spectrum(response.whole(all.data()).lane(0));
 }
 
@@ -64,16 +58,16 @@ void minimise(Function function, double x, double fx, double reach, double toler
 
 }  // namespace
 
-Vector gains(const Source& source, double theta, const NodesView& nodes, const Execution& execution) {
-  const ScaledSource scaled(source, theta, false);
+Vector gains(const Spectra& source, double theta, const NodesView& nodes, const Execution& execution) {
+  const auto readers = source.readers(theta);
   Vector result(nodes.rows());
   const int size = team_size(execution, batch_count(nodes), kLanes * source.node_flops() / 6);
   run_team(size, execution, [&](Member& member) {
-    FactorResponse response(scaled);
-    const Index outputs = source.transfer.outputs(), fields = source.transfer.fields();
+    const auto reader = readers();
+    const Index outputs = source.outputs(), fields = source.fields();
     const LaneMatrix widest(fields, outputs), longest(1, fields), output(1, outputs);
     for_each_batch(member, nodes, [&](const Frequency* frequencies, Index first, int count) {
-      const View F = response.evaluate(frequencies, kGainTolerance, outputs);
+      const View F = reader->evaluate(frequencies, kGainTolerance, outputs);
       const View transposed = widest.middle_rows(0, F.cols), input = longest.columns(0, F.cols);
       // Power iteration, from a vector with no symmetry that a plant could share.
       adjoint(transposed, F);
@@ -94,17 +88,17 @@ Vector gains(const Source& source, double theta, const NodesView& nodes, const E
   return result;
 }
 
-Matrix climb(const Source& source, double theta, const Phase& phase, const Vector& positions, double reach,
+Matrix climb(const Spectra& source, double theta, const Phase& phase, const Vector& positions, double reach,
              const Execution& execution) {
-  const ScaledSource scaled(source, theta, false);
+  const auto readers = source.readers(theta);
   Matrix peaks(positions.size(), 4);
   const int size = team_size(execution, positions.size(), (reach > 0 ? 50 : 5) * source.node_flops());
   run_team(size, execution, [&](Member& member) {
-    FactorResponse response(scaled);
+    const auto reader = readers();
     for (Index k = member.index(); k < positions.size() && member.proceed(); k += member.size()) {
       const auto load_at = [&](double position) {
         const auto node = phase.node(position);
-        return spectrum_at(response, {node[0], node[1]}, source.transfer).load(1);
+        return spectrum_at(*reader, {node[0], node[1]}, source).load(1);
       };
       const Load start = load_at(positions[k]);
       // Of the load and the margin, the smaller has the digits.
@@ -126,17 +120,15 @@ Matrix climb(const Source& source, double theta, const Phase& phase, const Vecto
   return peaks;
 }
 
-Critical critical_theta(const Source& source, double unit, const Frequency& frequency, double radius) {
-  const ScaledTransfer scaled(source.transfer, unit, false);
-  Response response(scaled);
-  response.evaluate(in_all_lanes(frequency).data());
-  const Spectrum spectrum(response.F.lane(0));
-  const double size = response.F.lane(0).norm();
+Critical critical_theta(const Spectra& source, double unit, const Frequency& frequency, double radius) {
+  const Spectra::Sample sample = source.sample(unit, frequency);
+  const Spectrum spectrum(sample.F);
+  const double size = sample.F.norm();
   if (size == 0) return {kInfinity, true, 0};
   // The load is concave in θ and starts with the slope λmax(Φ).
   const double tiny = 1e-9 / square(size), cap = radius / spectrum.radius();
   double low = tiny / spectrum.load(tiny).load, at_low = spectrum.load(low).margin;
-  const double error = 4 * kEpsilon + response.noise[0] / size;
+  const double error = 4 * kEpsilon + sample.noise / size;
   const auto found = [&](double theta) -> Critical {
     // Near purity the margin balances exp(−2x) against the square of a small part of F.
     const double x = theta * spectrum.radius();

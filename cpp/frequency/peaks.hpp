@@ -1,16 +1,16 @@
 // Per-frequency quantities for the search of the largest load and of the risk threshold.
 #pragma once
 
-#include "frequency/node_sum.hpp"
 #include "frequency/phase.hpp"
+#include "frequency/spectra.hpp"
 
 namespace qef {
 
 // θ λmax(Φ) at each node, from below and typically within a few percent. It bounds the load.
-Vector gains(const Source& source, double theta, const NodesView& nodes, const Execution& execution);
+Vector gains(const Spectra& source, double theta, const NodesView& nodes, const Execution& execution);
 
 // For each position, a row with the position of the largest load within `reach` of it, and that Load.
-Matrix climb(const Source& source, double theta, const Phase& phase, const Vector& positions, double reach,
+Matrix climb(const Spectra& source, double theta, const Phase& phase, const Vector& positions, double reach,
              const Execution& execution);
 
 struct Critical {
@@ -19,6 +19,6 @@ struct Critical {
   double noise;   // the relative error of `theta`
 };
 // θ is in multiples of `unit`, which keeps the numbers in range.
-Critical critical_theta(const Source& source, double unit, const Frequency& frequency, double radius);
+Critical critical_theta(const Spectra& source, double unit, const Frequency& frequency, double radius);
 
 }  // namespace qef

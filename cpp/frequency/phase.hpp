@@ -4,7 +4,10 @@
 // product. Positions are phases in units of π: they run from 0 at λ = 0 to the number of poles at λ = ∞.
 #pragma once
 
+#include <vector>
+
 #include "base/nodes.hpp"
+#include "simd/lanes.hpp"
 
 namespace qef {
 
@@ -25,7 +28,7 @@ class Phase {
   // The node at a position, which is reflected at the two ends, with the weight dλ / d(position).
   Eigen::RowVector3d node(double position) const;
   // The nodes at first, first + step, … up to the end, with weights for ∫ dλ / 2π by the trapezoid rule.
-  Nodes rule(double first, double step) const;
+  Nodes rule(double first, double step, int threads = 1) const;
 
  private:
   struct Value {
@@ -34,11 +37,18 @@ class Phase {
     double distance;     // to the nearest pole
   };
   Value evaluate(double anchor, double offset) const;
-  Eigen::RowVector3d solve(double position, const Eigen::RowVector3d* previous, double step) const;
+  struct Place {
+    double anchor, offset, slope, bend;
+
+    Eigen::RowVector3d node() const { return {anchor, offset, kPi / slope}; }
+  };
+  // `previous` lies `step` before the position.
+  Place solve(double position, const Place* previous, double step) const;
 
   CVector poles_;
-  Vector decay_, centre_;  // γ and |ω|, in units of `unit_`, by rising |ω|
-  Vector borders_;         // the position halfway between each pole and the next
+  Vector decay_, centre_;      // γ and |ω|, in units of `unit_`, by rising |ω|
+  std::vector<Entry> packed_;  // the same, kLanes at a time
+  Vector borders_;             // the position halfway between each pole and the next
   double unit_;
 };
 

@@ -38,7 +38,7 @@ std::vector<Spike> suspects(const Vector& values, double step) {
 
 }  // namespace
 
-std::optional<CVector> spike_poles(const Source& source, double theta, const Phase& phase,
+std::optional<CVector> spike_poles(const Spectra& source, double theta, const Phase& phase,
                                    const Vector& values, double step, Kernel kernel, double tolerance,
                                    const Execution& execution) {
   std::vector<Spike> spikes = suspects(values, step), open;
@@ -59,7 +59,7 @@ std::optional<CVector> spike_poles(const Source& source, double theta, const Pha
     Nodes nodes(2 * open.size(), 3);
     for (Index k = 0; k < nodes.rows(); ++k)
       nodes.row(k) = phase.node(open[k / 2].position + (k % 2 ? step : -step));
-    const NodeSum between = sum_nodes(source, theta, nodes, kernel, false, tolerance, execution);
+    const NodeSum between = source.sum(theta, nodes, kernel, false, tolerance, execution);
     if (!between.admissible) return std::nullopt;
     spikes.clear();
     for (size_t k = 0; k < open.size(); ++k) {

@@ -6,15 +6,15 @@
 // node or resolves the spike, and then gives the distance of the singularity from the axis.
 #pragma once
 
-#include "frequency/node_sum.hpp"
 #include "frequency/phase.hpp"
+#include "frequency/spectra.hpp"
 
 namespace qef {
 
 // The poles that a rule needs to resolve the spikes, or nothing if θ is inadmissible. `values` are those at
 // the positions 0, step, 2 step, … to the end of the phase. `kernel` and `tolerance` are those of
-// `sum_nodes`.
-std::optional<CVector> spike_poles(const Source& source, double theta, const Phase& phase,
+// `Spectra::sum`.
+std::optional<CVector> spike_poles(const Spectra& source, double theta, const Phase& phase,
                                    const Vector& values, double step, Kernel kernel, double tolerance,
                                    const Execution& execution);
 

@@ -36,7 +36,7 @@ Threshold lower(const Threshold& a, const Threshold& b) {
 
 }  // namespace
 
-PeakSearch::PeakSearch(const Source& source, const Phase& phase, double step, double unit,
+PeakSearch::PeakSearch(const Spectra& source, const Phase& phase, double step, double unit,
                        const Execution& execution)
     : source_(source),
       phase_(phase),

@@ -15,7 +15,7 @@ class PeakSearch {
  public:
   // The first nodes lie `step` apart in the phase. At θ = `unit` the numbers are far from overflow and
   // underflow.
-  PeakSearch(const Source& source, const Phase& phase, double step, double unit, const Execution& execution);
+  PeakSearch(const Spectra& source, const Phase& phase, double step, double unit, const Execution& execution);
 
   // A row of `climb` for the largest load.
   Eigen::RowVectorXd highest(double theta, const Execution& execution) const;
@@ -24,7 +24,7 @@ class PeakSearch {
  private:
   Threshold follow(double position, double reach, const Execution& execution) const;
 
-  const Source& source_;
+  const Spectra& source_;
   const Phase& phase_;
   const double step_, unit_;
   const Vector gains_;  // λmax(Φ) at the first nodes

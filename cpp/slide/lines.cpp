@@ -2,13 +2,9 @@
 
 #include <algorithm>
 
-#include "slide/residues.hpp"
-
 namespace qef {
 namespace {
 
-// A line's term leaves out what varies across it, which is about this share of its curvature at most.
-constexpr double kNarrow = 0.02;
 // The share of their energy that two lines may owe to each other.
 constexpr double kOverlap = 0.3;
 // Within so many half-widths, two lines are twins if their terms in T₄ cancel to this share.
@@ -23,89 +19,62 @@ constexpr double kMostBackground = 3;
 Complex upper(Complex z) { return {z.real(), std::abs(z.imag())}; }
 
 // Whether two modes cancel or add so much of each other's energy that neither has a cost of its own.
-bool overlap(const Transfer& transfer, Index j, Index k) {
-  const auto energy = [&](Index a, Index b) {
-    return -transfer.C.col(a).dot(transfer.C.col(b)) * transfer.B.row(a).dot(transfer.B.row(b)) /
-           (std::conj(transfer.T(a, a)) + transfer.T(b, b));
+bool overlap(const Residues& first, const Residues& second) {
+  const auto energy = [](const Residues& a, const Residues& b) {
+    return a.l.col(0).dot(b.l.col(0)) * a.r.row(0).dot(b.r.row(0)) / (std::conj(a.pole()) + b.pole());
   };
-  return 2 * std::abs(energy(j, k)) > kOverlap * std::abs(energy(j, j) + energy(k, k));
+  return 2 * std::abs(energy(first, second)) >
+         kOverlap * std::abs(energy(first, first) + energy(second, second));
 }
 
 // A notch on a sharp mode leaves twins: the mode's own pole, and a wider one of its estimate. What moves the
 // wider is then the controller's slope across it, which a line does not see.
-bool twins(const Ports& ports, const Lines::Line& first, const Lines::Line& second) {
-  const Residues a(ports, first), b(ports, second);
-  if (std::abs(a.centre.anchor - b.centre.anchor) > kTwinDistance * std::max(a.decay, b.decay)) return false;
+bool twins(const Residues& a, const Residues& b) {
+  if (std::abs(a.pole().imag() - b.pole().imag()) > kTwinDistance * std::max(a.decay, b.decay)) return false;
   const CMatrix own = times_adjoint(a.u, a.v.conjugate()), other = times_adjoint(b.u, b.v.conjugate());
   return (own + other).norm() < kTwinRemainder * own.norm();
 }
 
-Transfer without(const Transfer& whole, const std::vector<bool>& dropped) {
-  std::vector<Index> modes, blocks;
-  Transfer rest;
-  for (Index b = 0; b < whole.blocks(); ++b) {
-    if (dropped[whole.starts[b]]) continue;
-    rest.starts.push_back(modes.size()), blocks.push_back(b);
-    for (Index j = whole.starts[b]; j < whole.starts[b + 1]; ++j) modes.push_back(j);
-  }
-  rest.starts.push_back(modes.size());
-  rest.T = whole.T(modes, modes), rest.detuning = whole.detuning(modes), rest.spread = whole.spread(blocks);
-  rest.B = whole.B(modes, Eigen::all), rest.C = whole.C(Eigen::all, modes);
-  rest.leftover = whole.leftover;
-  return rest;
-}
-
 }  // namespace
 
-Lines::Lines(const ModalForm& form, const Ports& ports, const CVector& controller_poles) {
-  const Transfer& transfer = form.transfer();
-  const Index modes = transfer.modes(), paired = form.poles().size() - modes;
-  const auto pole = [&](Index j) { return upper(transfer.T(j, j)); };
+std::vector<Residues> choose_lines(std::vector<Residues> simple, const CVector& poles,
+                                   const CVector& controller_poles) {
+  std::vector<bool> is_line(poles.size(), false);
+  const auto drop_others = [&] {
+    simple.erase(std::remove_if(simple.begin(), simple.end(),
+                                [&](const Residues& each) { return !is_line[each.mode]; }),
+                 simple.end());
+  };
   Index widest = 0;
-  transfer.T.diagonal().real().minCoeff(&widest);
-  is_line.assign(modes, false);
-  for (Index b = 0; b < transfer.blocks(); ++b)
-    if (const Index j = transfer.starts[b]; transfer.starts[b + 1] == j + 1 && j != widest) {
-      found.push_back({j, j >= paired, j < paired ? 2 * pole(j).imag() : kInfinity});
-      is_line[j] = true;
-    }
-  std::sort(found.begin(), found.end(),
-            [&](const Line& a, const Line& b) { return pole(a.mode).imag() < pole(b.mode).imag(); });
-  for (size_t i = 1; i < found.size(); ++i) {
-    const Index j = found[i - 1].mode, k = found[i].mode;
-    if (overlap(transfer, j, k))
-      is_line[j] = is_line[k] = false;
-    else if (twins(ports, found[i - 1], found[i]))
-      is_line[pole(j).real() < pole(k).real() ? j : k] = false;
+  poles.real().minCoeff(&widest);
+  for (Residues& each : simple) {
+    is_line[each.mode] = each.mode != widest;
+    each.distance = each.real ? kInfinity : 2 * each.pole().imag();
+  }
+  drop_others();
+  std::sort(simple.begin(), simple.end(),
+            [](const Residues& a, const Residues& b) { return a.pole().imag() < b.pole().imag(); });
+  for (size_t i = 1; i < simple.size(); ++i) {
+    const Residues &a = simple[i - 1], &b = simple[i];
+    if (overlap(a, b))
+      is_line[a.mode] = is_line[b.mode] = false;
+    else if (twins(a, b))
+      is_line[a.decay > b.decay ? a.mode : b.mode] = false;
   }
   // A pole that proves to be no line may in turn be too near to others.
   std::vector<Complex> others;
   for (const Complex other : controller_poles) others.push_back(upper(other));
-  for (Index j = 0; j < modes; ++j)
-    if (!is_line[j]) others.push_back(pole(j));
+  for (Index j = 0; j < poles.size(); ++j)
+    if (!is_line[j]) others.push_back(upper(poles[j]));
   for (size_t next = 0; next < others.size(); ++next)
-    for (Line& line : found) {
+    for (Residues& line : simple) {
       if (!is_line[line.mode]) continue;
-      line.distance = std::min(line.distance, std::abs(pole(line.mode) - others[next]));
-      is_line[line.mode] = -pole(line.mode).real() < kNarrow * line.distance;
-      if (!is_line[line.mode]) others.push_back(pole(line.mode));
+      line.distance = std::min(line.distance, std::sqrt(std::norm(line.pole() - others[next])));
+      is_line[line.mode] = line.decay < kNarrow * line.distance;
+      if (!is_line[line.mode]) others.push_back(line.pole());
     }
-  found.erase(
-      std::remove_if(found.begin(), found.end(), [&](const Line& line) { return !is_line[line.mode]; }),
-      found.end());
-}
-
-Ports Lines::removed_from(const Ports& whole) const {
-  const auto rest = [&](const Source& source) {
-    return std::make_unique<Source>(without(source.transfer, is_line), source.direct);
-  };
-  return {whole.record_scale, rest(*whole.of_fields), rest(*whole.of_commands)};
-}
-
-Source Lines::blurred(const Source& whole) const {
-  Transfer transfer = whole.transfer;
-  for (const Line& line : found) transfer.T(line.mode, line.mode) -= kNarrow * line.distance;
-  return Source(std::move(transfer), whole.direct);
+  drop_others();
+  return simple;
 }
 
 // At a distance x from the centre, in half-widths, det Δ · (1 + x²) is a parabola, a ((x − x₀)² + margin). A

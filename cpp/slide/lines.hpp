@@ -1,29 +1,18 @@
 // Which poles of a closed loop are sharp lines, and how near each is to its wall.
 #pragma once
 
-#include "step/expander.hpp"
+#include "slide/residues.hpp"
+#include "step/trial.hpp"
 
 namespace qef {
 
-// The poles that are far narrower than their distance to the controller's poles and to all that is no line.
-// Lines may be near each other.
-struct Lines {
-  struct Line {
-    Index mode;
-    bool real;
-    double distance;
-  };
+// A line's term leaves out what varies across it, which is about this share of its curvature at most.
+constexpr double kNarrow = 0.02;
 
-  Lines(const ModalForm& form, const Ports& ports, const CVector& controller_poles);
-
-  // The loop without the lines' terms.
-  Ports removed_from(const Ports& whole) const;
-  // A response with the lines so widened that it is smooth across each, but keeps their tails.
-  Source blurred(const Source& whole) const;
-
-  std::vector<Line> found;    // by rising frequency
-  std::vector<bool> is_line;  // for each mode
-};
+// Those of the `simple` poles that are far narrower than their distance to the controller's poles and to all
+// that is no line, by rising frequency. Lines may be near each other. `poles` has one of each conjugate pair.
+std::vector<Residues> choose_lines(std::vector<Residues> simple, const CVector& poles,
+                                   const CVector& controller_poles);
 
 // The top of a line, as the trial's nodes show it. Figures are in the line's half-width, or its square.
 struct Top {

@@ -10,24 +10,6 @@ constexpr int kPowerIterations = 6;
 
 }  // namespace
 
-Residues::Residues(const Ports& ports, const Lines::Line& line) {
-  const Transfer &fields = ports.of_fields->transfer, &commands = ports.of_commands->transfer;
-  const Complex pole = fields.T(line.mode, line.mode), i(0, 1);
-  const double sign = pole.imag() < 0 ? -1 : 1;
-  const auto upper = [&](const CVector& x) { return sign < 0 ? CVector(x.conjugate()) : x; };
-  const Index records = ports.record_scale.size(), half = fields.fields() / 2;
-  const CVector outputs = (line.real ? 2.0 : 1.0) * upper(fields.C.col(line.mode)),
-                inputs = upper(fields.B.row(line.mode).transpose()) / std::sqrt(2.0);
-  l = outputs.head(outputs.size() - records);
-  u = outputs.tail(records).cwiseQuotient(ports.record_scale);
-  v = upper(commands.B.row(line.mode).head(commands.fields() / 2).transpose());
-  r.resize(1, 2 * half);
-  r.leftCols(half) = (inputs.head(half) - i * inputs.tail(half)).transpose();
-  r.rightCols(half) = (inputs.head(half) + i * inputs.tail(half)).transpose();
-  decay = -pole.real();
-  centre = line.real ? Frequency{0, 0} : Frequency{sign * pole.imag(), sign * fields.detuning[line.mode]};
-}
-
 Residues Residues::mirrored() const {
   Residues image = *this;
   const Index half = r.cols() / 2;
@@ -49,7 +31,8 @@ void Background::add(const Residues& other, const Residues& own) {
   }
 }
 
-void magnify(const CMatrix& F, double theta, double least, CMatrix& l, CMatrix& T2, CMatrix& r, CMatrix& T3) {
+void magnify(double theta, double least, CMatrix& l, Background& rest) {
+  const CMatrix& F = rest.F;
   Index column = 0;
   if (!(F.colwise().squaredNorm().maxCoeff(&column) > 0)) return;
   CMatrix left = F.col(column), right;
@@ -57,8 +40,8 @@ void magnify(const CMatrix& F, double theta, double least, CMatrix& l, CMatrix& 
     right = adjoint_times(F, left), right.normalize(), left = times(F, right);
   const double more = 1 / std::sqrt(std::max(1 - theta * left.squaredNorm(), least)) - 1;
   left.normalize();
-  for (CMatrix* seen : {&l, &T2}) *seen += more * times(left, adjoint_times(left, *seen));
-  for (CMatrix* driven : {&r, &T3}) *driven += more * times_adjoint(times(*driven, right), right);
+  for (CMatrix* seen : {&l, &rest.T2}) *seen += more * times(left, adjoint_times(left, *seen));
+  for (CMatrix* driven : {&rest.r, &rest.T3}) *driven += more * times_adjoint(times(*driven, right), right);
 }
 
 }  // namespace qef

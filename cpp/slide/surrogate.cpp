@@ -2,7 +2,9 @@
 
 #include <algorithm>
 
-#include "slide/residues.hpp"
+#include "slide/dissection.hpp"
+#include "slide/linear_part.hpp"
+#include "step/expander.hpp"
 
 namespace qef {
 namespace {
@@ -35,83 +37,76 @@ void keep_clear(Nodes& nodes, const std::vector<double>& centres) {
 
 }  // namespace
 
-// One plant's closed loop, whole and without its lines.
 struct Surrogate::Loop {
-  Loop(const Problem& problem, const Trial& own, const CVector& controller_poles)
+  Loop(const Trial& own, std::unique_ptr<Dissection> dissection)
       : trial(own),
-        whole(make_ports(problem, *own.factorisation)),
-        lines(own.factorisation->form, whole, controller_poles),
-        rest(lines.removed_from(whole)),
-        blurred(lines.blurred(*whole.of_commands)),
-        blurred_commands(blurred, 2, false, false),
-        whole_fields(*whole.of_fields, own.scale, false),
-        whole_commands(*whole.of_commands, 2, false, false),
-        rest_fields(*rest.of_fields, 1, false, false),
-        rest_commands(*rest.of_commands, 2, false, false),
-        expander(whole_fields, whole_commands, whole.record_scale, kKernelTolerance),
-        of_fields(rest_fields),
-        of_commands(rest_commands),
-        returned(blurred_commands),
-        d(problem.E.cols()),
-        r(problem.C.rows()),
-        outputs(problem.S.rows()) {
-    for (const Lines::Line& line : lines.found) residues.emplace_back(whole, line);
-    for (size_t j = 0; j < lines.found.size(); ++j)
-      if (!lines.found[j].real) residues.push_back(residues[j].mirrored());
-  }
+        parts(std::move(dissection)),
+        expander(*parts->taps, kKernelTolerance),
+        d(parts->taps->commands),
+        r(parts->taps->record_scale.size()) {}
 
   const Trial& trial;
-  const Ports whole;
-  const Lines lines;
-  const Ports rest;
-  const Source blurred;
-  const ScaledSource blurred_commands, whole_fields, whole_commands, rest_fields, rest_commands;
+  const std::unique_ptr<Dissection> parts;
   Expander expander;
-  FactorResponse of_fields, of_commands;  // without the lines
-  FactorResponse returned;                // with their tails
-  const Index d, r, outputs;
-  std::vector<Residues> residues;  // of the lines, and then of their mirror images
+  const Index d, r;
 };
 
 Surrogate::Surrogate(const std::vector<const Problem*>& problems, const Trials& trials,
-                     const CVector& controller_poles, double stability) {
+                     const CVector& controller_poles, double stability, const Execution& execution) {
   for (size_t k = 0; k < trials.size(); ++k) {
     const Trial& trial = *trials[k];
-    Loop loop(*problems[k], trial, controller_poles);
+    Loop loop(trial, trial.feedback ? dissect_by_modes(trial, controller_poles, execution)
+                                    : dissect_factorised(*problems[k], trial, controller_poles));
     Plant plant{Index(sites.size()), 0, 0, 0, trial.value};
-    for (size_t first = 0; first < loop.lines.found.size(); first += kLanes)
+    for (size_t first = 0; first < loop.parts->lines.size(); first += kLanes)
       add_lines(loop, first, stability);
     plant.broad = sites.size();
     add_broad_rule(loop);
     plant.linear = sites.size();
-    // The trial's slope replaces a line's own. Both must see the same Q, which is that of the blurred loop.
-    for (Index line = plant.first; line < plant.broad; ++line) {
-      std::array<Frequency, kLanes> centres;
-      for (int l = 0; l < kLanes; ++l) centres[l] = {sites[line].frequency[l], 0};
-      const View slope = add_site(loop, centres.data(), nullptr).slope;
-      fill(slope, [&](Index i, Index j) { return sites[line].slope(i, j); });
-      set_zero(sites[line].slope);
-    }
-    // A controller with an integrator has no response at zero, but Q has a limit there.
-    const double least = 1e-6 * (trial.nodes(1, 0) + trial.nodes(1, 1));
-    for (const Batch& batch : trial.batches) {
-      std::array<Frequency, kLanes> frequencies;
-      for (int l = 0; l < kLanes; ++l) frequencies[l] = {std::max(batch.frequency[l], least), 0};
-      fill(add_site(loop, frequencies.data(), nullptr).slope,
-           [&](Index i, Index j) { return batch.weight * batch.slope(i, j); });
-    }
+    add_linear_part(loop, plant.first, controller_poles);
     plant.end = sites.size();
     plants.push_back(plant);
   }
 }
 
-Batch& Surrogate::add_site(Loop& loop, const Frequency* frequencies, std::unique_ptr<Term> term) {
+// The trial's slope replaces a line's own. Both must see the same Q, which is that of the blurred loop.
+void Surrogate::add_linear_part(Loop& loop, Index first_line, const CVector& controller_poles) {
+  const Trial& trial = loop.trial;
+  const Index lines = loop.parts->lines.size(), r = loop.r;
+  LinearPart whole{{}, CMatrix(loop.d * r, trial.order.size() + lines)};
+  // A controller with an integrator has no response at zero, but Q has a limit there.
+  const double least = 1e-6 * (trial.nodes(1, 0) + trial.nodes(1, 1));
+  const auto add = [&](const Batch& batch, int lane, double weight) {
+    for (Index entry = 0; entry < whole.slopes.rows(); ++entry)
+      whole.slopes(entry, whole.frequencies.size()) = weight * batch.slope(entry / r, entry % r)[lane];
+    whole.frequencies.push_back(std::max(batch.frequency[lane], least));
+  };
+  for (const Index node : trial.order) {
+    const Batch& batch = trial.batches[node / kLanes];
+    add(batch, node % kLanes, batch.weight[node % kLanes]);
+  }
+  for (Index line = 0; line < lines; ++line) add(sites[first_line + line / kLanes], line % kLanes, 1);
+  for (Index line = 0; line < lines; line += kLanes) set_zero(sites[first_line + line / kLanes].slope);
+
+  CVector poles(loop.parts->broad.size() + controller_poles.size());
+  poles << loop.parts->broad, controller_poles;
+  const LinearPart few = condensed(whole, poles);
+  for (Index first = 0, count = few.frequencies.size(); first < count; first += kLanes) {
+    std::array<Frequency, kLanes> frequencies;
+    for (int l = 0; l < kLanes; ++l) frequencies[l] = {few.frequencies[std::min(first + l, count - 1)], 0};
+    const Batch& site = add_site(loop, frequencies.data(), nullptr);
+    loop.parts->blur(frequencies.data(), site.T4);
+    fill(site.slope, [&](Index i, Index j) {
+      Entry slope{};
+      for (int l = 0; l < kLanes && first + l < count; ++l) slope.set(l, few.slopes(i * r + j, first + l));
+      return slope;
+    });
+  }
+}
+
+Batch& Surrogate::add_site(const Loop& loop, const Frequency* frequencies, std::unique_ptr<Term> term) {
   Batch& site = sites.emplace_back(loop.d, loop.r);
   for (int l = 0; l < kLanes; ++l) site.frequency[l] = frequencies[l].anchor + frequencies[l].offset;
-  const View driven = loop.returned.whole(frequencies);
-  fill(site.T4, [&](Index i, Index j) {
-    return broadcast(1 / loop.rest.record_scale[i]) * driven(loop.outputs + i, j);
-  });
   if (term) {
     const LaneMatrix zero(loop.d, loop.r), unused(loop.d, loop.r);
     set_zero(zero);
@@ -125,30 +120,29 @@ Batch& Surrogate::add_site(Loop& loop, const Frequency* frequencies, std::unique
 
 // Under Q the pole moves by vᵀ Q u, and its residue in F becomes (l + T₂ Q u) (r + vᵀ Q T₃).
 void Surrogate::add_lines(Loop& loop, Index first, double stability) {
-  const int count = std::min<Index>(kLanes, loop.lines.found.size() - first);
+  const int count = std::min<Index>(kLanes, loop.parts->lines.size() - first);
   const double theta = loop.trial.scale;
-  const Residues* const all = &loop.residues[first];
-  std::vector<CMatrix> returns;
+  const Residues* const all = &loop.parts->lines[first];
   std::array<Frequency, kLanes> centres;
   for (int l = 0; l < kLanes; ++l) centres[l] = all[std::min(l, count - 1)].centre;
-  const View fields = loop.of_fields.whole(centres.data()), commands = loop.of_commands.whole(centres.data());
+  std::vector<Top> tops;
+  std::vector<bool> crowded;
+  for (int l = 0; l < count; ++l) {
+    tops.push_back(top_of_line(loop.trial, all[l].centre, all[l].decay));
+    crowded.push_back(tops[l].crowded());
+  }
+  std::vector<Background> backgrounds = loop.parts->backgrounds(first, crowded);
 
   auto term = std::make_unique<LineTerm>(loop.d, loop.r, theta, stability);
   for (int lane = 0; lane < count; ++lane) {
-    auto [l, r, u, v, decay, centre] = all[lane];
-    const Lines::Line& line = loop.lines.found[first + lane];
-    const auto per_record = loop.rest.record_scale.cwiseInverse().eval();
-    Background seen_from{
-        commands.block(0, 0, loop.outputs, loop.d).lane(lane),
-        per_record.asDiagonal() * fields.middle_rows(loop.outputs, loop.r).lane(lane),
-        per_record.asDiagonal() * commands.block(loop.outputs, 0, loop.r, loop.d).lane(lane)};
-    for (const Residues& other : loop.residues) seen_from.add(other, all[lane]);
-    CMatrix &T2 = seen_from.T2, &T3 = seen_from.T3;
-    const Top top = top_of_line(loop.trial, centre, decay);
-    if (top.crowded())
-      magnify(fields.middle_rows(0, loop.outputs).lane(lane), theta, top.background, l, T2, r, T3);
-    returns.push_back(seen_from.T4);
-    const CMatrix v_bar = v.conjugate(), moved = times_adjoint(v_bar, u),
+    const Residues& line = all[lane];
+    const Top& top = tops[lane];
+    CMatrix l = line.l;
+    if (top.crowded()) magnify(theta, top.background, l, backgrounds[lane]);
+    const CMatrix &u = line.u, &r = backgrounds[lane].r, &T2 = backgrounds[lane].T2,
+                  &T3 = backgrounds[lane].T3;
+    const double decay = line.decay;
+    const CMatrix v_bar = line.v.conjugate(), moved = times_adjoint(v_bar, u),
                   seen = 2 * times_adjoint(adjoint_times(T2, l), u),
                   driven = 2 * times(v_bar, times_adjoint(r, T3));
     // The classical term leaves out the line's purity, and its interference with the background. Near the
@@ -183,20 +177,18 @@ void Surrogate::add_lines(Loop& loop, Index first, double stability) {
   }
   term->settle();
   Batch& site = add_site(loop, centres.data(), std::move(term));
-  for (int lane = 0; lane < count; ++lane) site.T4.set_lane(lane, returns[lane]);
+  for (int l = 0; l < kLanes; ++l) site.T4.set_lane(l, backgrounds[std::min(l, count - 1)].T4);
 }
 
 void Surrogate::add_broad_rule(Loop& loop) {
-  const CVector covering = Phase::cover(loop.rest.of_fields->transfer.T.diagonal(), kCover);
-  const CMatrix& T = loop.whole.of_fields->transfer.T;
+  const CVector covering = Phase::cover(loop.parts->broad, kCover);
+  const std::vector<Residues>& lines = loop.parts->lines;
   std::vector<Complex> poles(covering.begin(), covering.end());
   std::vector<double> centres;
-  for (const Lines::Line& line : loop.lines.found)
-    centres.push_back(std::abs(T(line.mode, line.mode).imag()));
+  for (const Residues& line : lines) centres.push_back(line.pole().imag());
   for (const Complex spike : loop.trial.spikes)
-    if (std::none_of(loop.lines.found.begin(), loop.lines.found.end(), [&](const Lines::Line& line) {
-          const Complex pole = T(line.mode, line.mode);
-          return std::abs(spike - Complex(0, std::abs(pole.imag()))) < -10 * pole.real();
+    if (std::none_of(lines.begin(), lines.end(), [&](const Residues& line) {
+          return std::abs(spike - Complex(0, line.pole().imag())) < 10 * line.decay;
         }))
       poles.push_back(spike);
   Nodes nodes =
@@ -210,8 +202,8 @@ void Surrogate::add_broad_rule(Loop& loop) {
     // The trial has found θ admissible, so only round-off at a wall can say otherwise.
     if (!loop.expander.expand(frequencies.data(), kLanes, Detail::kMargin, batch, results)) continue;
     for (int l = 0; l < kLanes; ++l) batch.weight[l] = nodes(first + l, 2) / loop.trial.scale;
-    add_site(loop, frequencies.data(),
-             std::make_unique<NodeTerm>(std::move(batch), broadcast(1.0 / kBroadLevel)));
+    auto term = std::make_unique<NodeTerm>(std::move(batch), broadcast(1.0 / kBroadLevel));
+    loop.parts->blur(frequencies.data(), add_site(loop, frequencies.data(), std::move(term)).T4);
   }
 }
 

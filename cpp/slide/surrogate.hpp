@@ -5,15 +5,14 @@
 // Q. That part is the trial's own gradient less the terms', so the gradient at Q = 0 is the true one.
 #pragma once
 
-#include "slide/lines.hpp"
 #include "slide/terms.hpp"
 
 namespace qef {
 
 class Surrogate {
  public:
-  // The sites of one plant: lines from `first`, then the broad rule by rising frequency, then the trial's
-  // nodes.
+  // The sites of one plant: lines from `first`, then the broad rule by rising frequency, then those of the
+  // linear part.
   struct Plant {
     Index first, broad, linear, end;
     double value;
@@ -21,7 +20,7 @@ class Surrogate {
 
   // `stability` is that of `LineTerm`.
   Surrogate(const std::vector<const Problem*>& problems, const Trials& trials,
-            const CVector& controller_poles, double stability);
+            const CVector& controller_poles, double stability, const Execution& execution);
 
   Index commands() const { return sites[0].T4.cols; }
   Index records() const { return sites[0].T4.rows; }
@@ -30,14 +29,15 @@ class Surrogate {
 
   // Where the controller is read. A site's `slope` is its share of the linear part.
   std::vector<Batch> sites;
-  std::vector<std::unique_ptr<Term>> terms;  // for each site, and null at the trials' nodes
+  std::vector<std::unique_ptr<Term>> terms;  // for each site, and null in the linear part
   std::vector<Plant> plants;
 
  private:
   struct Loop;
-  Batch& add_site(Loop& loop, const Frequency* frequencies, std::unique_ptr<Term> term);
+  Batch& add_site(const Loop& loop, const Frequency* frequencies, std::unique_ptr<Term> term);
   void add_lines(Loop& loop, Index first, double stability);
   void add_broad_rule(Loop& loop);
+  void add_linear_part(Loop& loop, Index first_line, const CVector& controller_poles);
 };
 
 }  // namespace qef

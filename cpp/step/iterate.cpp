@@ -54,7 +54,8 @@ Iterate::Iterate(const Trials& given, Gains controller, const Execution& how)
   const View& T4 = trials[0]->batches[0].T4;
   const Index most = std::max<Index>(1, kSlabColumns / std::max(T4.rows, T4.cols));
   for (Index plant = 0; plant < Index(trials.size()); ++plant) {
-    const Trial& trial = *trials[plant];
+    Trial& trial = *trials[plant];
+    trial.add_curvature(execution);
     for (Index first = 0, all = trial.batches.size(), curved = trial.curved; first < all;) {
       const Index count = std::min(most, (first < curved ? curved : all) - first);
       slabs.push_back({&trial.batches[first], count, plant});

@@ -29,27 +29,30 @@ Factorised factorise_loop(const Problem& p, const Gains& gains, double tolerance
   }
 }
 
+// Records and commands are weighed alike, whatever θ is.
+void weigh_records(Curvature& curvature, double theta) {
+  fill(curvature.records,
+       [&](Index i, Index j) { return broadcast(1 / std::sqrt(theta)) * curvature.records(i, j); });
+}
+
 // The nested rules of one phase. Each extension adds its batches to the trial.
 class Rule {
  public:
-  Rule(Trial& trial, const Ports& ports, const Phase& phase, double theta, double tolerance,
-       const Execution& execution)
+  Rule(Trial& trial, const Taps& taps, const Phase& phase, double tolerance, const Execution& execution)
       : trial_(trial),
-        ports_(ports),
+        taps_(taps),
         phase_(phase),
-        theta_(theta),
+        theta_(trial.scale),
         tolerance_(tolerance),
-        execution_(execution),
-        of_fields_(*ports.of_fields, theta, false),
-        of_commands_(*ports.of_commands, 2, false, false) {}
+        execution_(execution) {}
 
   // Both return false at an inadmissible node.
   bool start(int first_level) {
     trial_.batches.clear();
     trial_.level = first_level;
-    const Nodes& nodes = trial_.nodes = phase_.rule(0, 1.0 / first_level);
+    const Nodes& nodes = trial_.nodes = phase_.rule(0, 1.0 / first_level, execution_.threads);
     Vector& values = trial_.integrand;
-    if (!add(nodes, true, values, trial_.order)) return false;
+    if (!add(nodes, !trial_.feedback, values, trial_.order)) return false;
     trial_.curved = trial_.batches.size();
     for (Batch& batch : trial_.batches) batch.curved_weight = batch.weight;
     estimates_.assign(2, 0);
@@ -62,8 +65,8 @@ class Rule {
 
   bool refine() {
     for (Batch& batch : trial_.batches) batch.coarse_weight = batch.weight, batch.weight /= 2;
-    Nodes nodes = phase_.rule(0.5 / trial_.level, 1.0 / trial_.level);
-    nodes.col(2) /= 2;
+    Nodes nodes = phase_.rule(0.5 / trial_.level, 1.0 / trial_.level, execution_.threads);
+    nodes.col(2) /= 2, noise /= 2;
     trial_.level *= 2;
     Vector added;
     std::vector<Index> places;
@@ -90,122 +93,145 @@ class Rule {
     return (change < before ? change * change / before : change) / theta_;
   }
 
-  std::atomic<double> odds{0};
+  double odds = 0;
+  double noise = 0;  // of `value`
 
  private:
   bool add(const Nodes& nodes, bool curved, Vector& found, std::vector<Index>& places) {
-    const Index offset = trial_.batches.size(), commands = ports_.of_commands->transfer.fields() / 2;
+    const Index offset = trial_.batches.size();
     for (long b = 0; b < batch_count(nodes); ++b)
-      trial_.batches.emplace_back(commands, ports_.record_scale.size());
+      trial_.batches.emplace_back(taps_.commands, taps_.record_scale.size());
     found.resize(nodes.rows()), places.resize(nodes.rows());
+    Vector inverses(nodes.rows()), errors(nodes.rows());
     std::atomic<bool> admissible{true};
-    const double flops = kLanes * ports_.of_fields->node_flops() * (curved ? 2 : 1);
+    const double flops = kLanes * taps_.node_flops * (curved ? 2 : 1);
     run_team(team_size(execution_, batch_count(nodes), flops), execution_, [&](Member& member) {
-      Expander expander(of_fields_, of_commands_, ports_.record_scale, tolerance_);
+      Expander expander(taps_, tolerance_);
       for_each_batch(member, nodes, [&](const Frequency* frequencies, Index first, int count) {
         Batch& batch = trial_.batches[offset + first / kLanes];
         BatchKernel::Results results;
         if (!expander.expand(frequencies, count, curved ? Detail::kLeading : Detail::kNone, batch, results))
           return admissible = false, member.stop();
+        const Lane error = expander.noise();
         for (int l = 0; l < count; ++l) {
           batch.weight[l] = nodes(first + l, 2) / theta_;
           found[first + l] = results[l]->value;
           places[first + l] = offset * kLanes + first + l;
-          for (double seen = odds; seen < results[l]->inverse;)
-            odds.compare_exchange_weak(seen, results[l]->inverse);
+          inverses[first + l] = results[l]->inverse;
+          errors[first + l] = batch.weight[l] * error[l] * (1 + results[l]->inverse);
         }
-        // Records and commands are weighed alike, whatever θ is.
-        if (curved)
-          fill(batch.curvature->records, [&](Index i, Index j) {
-            return broadcast(1 / std::sqrt(theta_)) * batch.curvature->records(i, j);
-          });
+        if (curved) weigh_records(*batch.curvature, theta_);
       });
     });
+    if (admissible) odds = std::max(odds, inverses.maxCoeff()), noise += errors.sum();
     return admissible;
   }
 
   Trial& trial_;
-  const Ports& ports_;
+  const Taps& taps_;
   const Phase& phase_;
   double theta_, tolerance_;
   const Execution& execution_;
-  ScaledSource of_fields_, of_commands_;
   std::vector<double> estimates_;
 };
 
 }  // namespace
 
-Trial::Trial(const Problem& problem, const Gains& gains, double theta, double tolerance, int first_level,
-             const Execution& execution)
-    : factorisation(
-          factorise_loop(problem, gains, std::max(tolerance / 30, 1e-12), execution.threads).stable) {
+Trial::Trial(const Problem& problem, const Gains& gains, const Task& task, const Execution& execution) {
+  const auto set_scale = [&](double peak) {
+    scale = std::max(task.theta, kLinearLoad / (peak > 0 ? peak : 1));
+  };
+  const double most_noise = std::max(task.tolerance / 30, 1e-12);
+  if (task.by_modes && (feedback = Feedback::close(problem, gains, execution))) {
+    if (!feedback->stable()) return;
+    set_scale(feedback->peak());
+    const double noise = integrate(*Taps::of(*feedback, scale), feedback->poles(), task, execution);
+    if (outcome != kFinite || noise <= most_noise * value) return;
+    feedback.reset(), spikes.clear();
+    outcome = kUnstable, value = kInfinity;
+  }
+  factorisation = factorise_loop(problem, gains, most_noise, execution.threads).stable;
   if (!factorisation) return;
-  outcome = kInadmissible;
-  const double peak = factorisation->peak();
-  scale = theta = std::max(theta, kLinearLoad / (peak > 0 ? peak : 1));
+  set_scale(factorisation->peak());
   const Ports ports = make_ports(problem, *factorisation);
-  Phase phase(Phase::cover(factorisation->form.poles(), kCover));
+  integrate(*Taps::of(ports, scale), factorisation->form.poles(), task, execution);
+}
+
+double Trial::integrate(const Taps& taps, const CVector& loop_poles, Task task, const Execution& execution) {
+  outcome = kInadmissible;
+  Phase phase(Phase::cover(loop_poles, kCover));
   const Index budget = std::max(kMaxLevel * phase.size(), kMaxNodes);
-  const double entries = problem.E.cols() * problem.C.rows();
+  const double entries = taps.commands * taps.record_scale.size();
   const bool cheap =
-      8 * phase.size() * (ports.of_fields->node_flops() + 3e3 * square(std::min(entries, 16.0))) <
-      kCheapFlops;
-  if (cheap) first_level = std::max(first_level, 16), tolerance = std::min(tolerance, kCheapTolerance);
+      8 * phase.size() * (taps.node_flops + 3e3 * square(std::min(entries, 16.0))) < kCheapFlops;
+  if (cheap)
+    task.level = std::max(task.level, 16), task.tolerance = std::min(task.tolerance, kCheapTolerance);
+  tolerance_ = task.tolerance;
   std::optional<Source> plain;
+  const auto weighted = [&]() -> const Spectra& {
+    if (feedback) return *feedback;
+    return plain ? *plain : plain.emplace(factorisation->form.transfer());
+  };
   for (int restarts = 0;; ++restarts) {
-    Rule rule(*this, ports, phase, theta, tolerance, execution);
+    Rule rule(*this, taps, phase, task.tolerance, execution);
     // The Hessian only sets the rate of convergence, so it has fewer nodes.
-    if (!rule.start(std::max(4, first_level / (cheap || entries == 1 ? 2 : 4)))) return;
+    if (!rule.start(std::max(4, task.level / (cheap || entries == 1 ? 2 : 4)))) return 0;
     std::optional<CVector> poles = CVector();
     for (bool last = false; !last && poles->size() == 0;) {
-      if (!rule.refine()) return;
+      if (!rule.refine()) return 0;
       last = integrand.size() > budget;
       if (rule.odds > kNearLimit) {
-        if (!plain) plain.emplace(factorisation->form.transfer());
-        poles = spike_poles(*plain, theta, phase, integrand, 1.0 / level, Kernel::kAuto, 1e-12, execution);
-        if (!poles) return;
+        poles =
+            spike_poles(weighted(), scale, phase, integrand, 1.0 / level, Kernel::kAuto, 1e-12, execution);
+        if (!poles) return 0;
         if (last || restarts == kMaxRestarts || poles->size() >= budget / kMaxLevel) poles = CVector();
       }
-      last |= level >= first_level && rule.likely_error() <= tolerance * rule.value();
+      last |= level >= task.level && rule.likely_error() <= task.tolerance * rule.value();
     }
     if (poles->size() == 0) {
       outcome = kFinite, value = rule.value(), error = rule.likely_error();
       odds = rule.odds, near_limit = odds > kNearLimit;
-      return;
+      return rule.noise;
     }
     CVector all(phase.size() + poles->size());
     all.head(phase.size()) = phase.poles(), all.tail(poles->size()) = *poles;
     spikes.insert(spikes.end(), poles->begin(), poles->end());
     phase = Phase(all);
-    first_level = std::min(first_level, 16);
+    task.level = std::min(task.level, 16);
   }
 }
 
-std::vector<std::shared_ptr<Trial>> try_on_all(const std::vector<const Problem*>& problems,
-                                               const Gains& gains, double theta, double tolerance, int level,
-                                               const Execution& execution) {
-  if (problems.size() == 1)
-    return {std::make_shared<Trial>(*problems[0], gains, theta, tolerance, level, execution)};
-  std::vector<std::shared_ptr<Trial>> trials(problems.size());
-  const double order = problems[0]->A.rows() + gains.a.rows();
-  for_each_task(execution, problems.size(), 2e6 + 200 * order * square(order), [&](long k, int) {
-    trials[k] = std::make_shared<Trial>(*problems[k], gains, theta, tolerance, level, Execution{});
+void Trial::add_curvature(const Execution& execution) {
+  if (!feedback) return;
+  std::call_once(curved_once_, [&] {
+    // The first batches hold every so-manyth node.
+    Nodes first(curved * kLanes, 3);
+    Index count = 0;
+    for (size_t k = 0; k < order.size(); ++k)
+      if (order[k] < first.rows()) first.row(order[k]) = nodes.row(k), ++count;
+    const auto taps = Taps::of(*feedback, scale);
+    run_team(team_size(execution, curved, 2 * kLanes * taps->node_flops), execution, [&](Member& member) {
+      Expander expander(*taps, tolerance_);
+      for_each_batch(member, first.topRows(count), [&](const Frequency* frequencies, Index node, int lanes) {
+        Batch& batch = batches[node / kLanes];
+        BatchKernel::Results results;
+        if (!expander.expand(frequencies, lanes, Detail::kLeading, batch, results))
+          throw std::logic_error("A node of a trial is no longer admissible.");
+        weigh_records(*batch.curvature, scale);
+      });
+    });
   });
-  return trials;
 }
 
-std::array<Matrix, 3> closed_loop(const Problem& p, const Gains& gains) {
-  const Index n = p.A.rows(), k = gains.a.rows(), r = gains.b.cols();
-  Matrix A(n + k, n + k), B(n + k, p.B.cols()), C(p.S.rows(), n + k);
-  A.topLeftCorner(n, n) = p.A;
-  A.topRightCorner(n, k) = real_gemm(p.E, kPlain, gains.c, kPlain);
-  A.bottomLeftCorner(k, n) = real_gemm(gains.b, kPlain, Panel(p.C).block(0, 0, r, n), kPlain);
-  A.bottomRightCorner(k, k) = gains.a;
-  B.topRows(n) = p.B;
-  B.bottomRows(k) = real_gemm(gains.b, kPlain, Panel(p.D).block(0, 0, r, B.cols()), kPlain);
-  C.leftCols(n) = p.S;
-  C.rightCols(k) = real_gemm(p.K, kPlain, gains.c, kPlain);
-  return {std::move(A), std::move(B), std::move(C)};
+Trials try_on_all(const std::vector<const Problem*>& problems, const Gains& gains, const Task& task,
+                  const Execution& execution) {
+  if (problems.size() == 1) return {std::make_shared<Trial>(*problems[0], gains, task, execution)};
+  Trials trials(problems.size());
+  const double order = problems[0]->A.rows() + gains.a.rows();
+  for_each_task(execution, problems.size(), 2e6 + 200 * order * square(order), [&](long k, int) {
+    trials[k] = std::make_shared<Trial>(*problems[k], gains, task, Execution{});
+  });
+  return trials;
 }
 
 }  // namespace qef

@@ -5,27 +5,11 @@
 // where Q = δK (I − T₄ δK)⁻¹. The trial keeps T₄, and the first two derivatives of the integrand in Q.
 #pragma once
 
-#include <array>
-
-#include "base/parallel.hpp"
-#include "factor/factorisation.hpp"
 #include "frequency/phase.hpp"
 #include "step/curvature.hpp"
+#include "step/ports.hpp"
 
 namespace qef {
-
-// A plant with its weights. If the detectors may turn, C and D have three times as many rows: the record y,
-// and its first two derivatives in the angles. After a turn by φ the record is y + y′ sin φ + y″ (1 − cos φ).
-struct Problem {
-  Matrix A, B, C, D, E, S, K;
-};
-
-struct Gains {
-  Matrix a, b, c;
-};
-
-// 𝒜 = [[A, E c], [b C, a]], ℬ = [B; b D] and 𝒞 = [S, K c].
-std::array<Matrix, 3> closed_loop(const Problem& problem, const Gains& gains);
 
 // kLanes nodes. Weights are for the cost Υ/θ, and are zero in lanes that only fill the batch.
 struct Batch {
@@ -38,19 +22,29 @@ struct Batch {
   std::optional<Curvature> curvature;
 };
 
+// The rule starts with `level` nodes for each pair of poles, and doubles until its likely error is below
+// `tolerance`. θ may be zero.
+struct Task {
+  double theta, tolerance;
+  int level;
+  bool by_modes;  // whether to close the loop around the plant's own modal form, if that is accurate
+};
+
 struct Trial {
   enum Outcome { kFinite, kInadmissible, kUnstable };
 
-  // The rule starts with `first_level` nodes for each pair of poles, and doubles until its likely error is
-  // below `tolerance`. θ may be zero.
-  Trial(const Problem& problem, const Gains& gains, double theta, double tolerance, int first_level,
-        const Execution& execution);
+  Trial(const Problem& problem, const Gains& gains, const Task& task, const Execution& execution);
+
+  // Gives the `curved` batches their curvature. A trial by modes leaves that until a quick step asks.
+  void add_curvature(const Execution& execution);
 
   Outcome outcome = kUnstable;
   double value = kInfinity, error = 0;  // Υ/θ, which is the LQG cost at θ = 0
   int level = 0;
   double scale = 1;  // the θ by which the weights are divided
+  // A stable loop has one of these.
   std::shared_ptr<Factorisation> factorisation;
+  std::shared_ptr<Feedback> feedback;
 
   std::vector<Batch> batches;
   size_t curved = 0;            // the first so many batches have a curvature
@@ -60,12 +54,19 @@ struct Trial {
   std::vector<Complex> spikes;  // the poles that were added to the phase, where the load nears one
   double odds = 0;              // a bound on load / (1 − load) at the nodes
   bool near_limit = false;      // whether the load may be above 5/6 at some node
+
+ private:
+  // Returns the round-off that the nodes report.
+  double integrate(const Taps& taps, const CVector& loop_poles, Task task, const Execution& execution);
+
+  double tolerance_ = 0;
+  std::once_flag curved_once_;
 };
 
 using Trials = std::vector<std::shared_ptr<Trial>>;
 
 // A trial on each plant.
-Trials try_on_all(const std::vector<const Problem*>& problems, const Gains& gains, double theta,
-                  double tolerance, int level, const Execution& execution);
+Trials try_on_all(const std::vector<const Problem*>& problems, const Gains& gains, const Task& task,
+                  const Execution& execution);
 
 }  // namespace qef

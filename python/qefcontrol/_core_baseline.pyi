@@ -40,6 +40,7 @@ def try_on_all(
     theta: float,
     tolerance: float,
     level: int,
+    by_modes: bool,
     threads: int,
     /,
 ) -> list[Trial]: ...
@@ -65,6 +66,8 @@ class Factorisation:
 class Problem:
     def __init__(self, A: Array, B: Array, C: Array, D: Array, E: Array, S: Array, K: Array, /) -> None: ...
     def close(self, a: Array, b: Array, c: Array, /) -> tuple[Array, Array, Array]: ...
+    def feed_back(self, a: Array, b: Array, c: Array, threads: int, /) -> Feedback | None: ...
+    def modes(self, threads: int, /) -> tuple[Any, ...] | None: ...
 
 class Trial:
     value: float
@@ -72,7 +75,8 @@ class Trial:
     level: int
     odds: float
     near_limit: bool
-    factorisation: Factorisation
+    factorisation: Factorisation | None
+    feedback: Feedback | None
 
 class Slope:
     def __init__(self, trials: Sequence[Trial], a: Array, b: Array, c: Array, threads: int, /) -> None: ...
@@ -86,7 +90,13 @@ _Slide = tuple[Array, float, float, float, float, float, bool, int]
 class Terrain:
     @overload
     def __init__(
-        self, problems: Sequence[Problem], trials: Sequence[Trial], gains: _Gains, stability: float, /
+        self,
+        problems: Sequence[Problem],
+        trials: Sequence[Trial],
+        gains: _Gains,
+        stability: float,
+        threads: int,
+        /,
     ) -> None: ...
     @overload
     def __init__(
@@ -95,6 +105,7 @@ class Terrain:
         trials: Sequence[Trial],
         gains: _Gains,
         stability: float,
+        threads: int,
         build: Callable[[Array], _Gains | None],
         stencils: Callable[[Array, int], Sequence[Sequence[tuple[float, _Gains]]]],
         low: Array,
@@ -117,11 +128,9 @@ class Phase:
     def __init__(self, poles: ComplexArray, cover: bool, /) -> None: ...
     size: int
     poles: ComplexArray
-    def rule(self, first: float, step: float, /) -> Array: ...
+    def rule(self, first: float, step: float, threads: int = 1) -> Array: ...
 
-class Transfer:
-    def __init__(self, *arrays: Any) -> None: ...
-    def arrays(self) -> tuple[Any, ...]: ...
+class Spectra:
     node_flops: float
     def sum(
         self, theta: float, nodes: Array, kernel: int, with_adjoint: bool, tolerance: float, threads: int, /
@@ -137,12 +146,21 @@ class Transfer:
         threads: int,
         /,
     ) -> ComplexArray | None: ...
+
+class Feedback(Spectra):
+    poles: ComplexArray
+    stable: bool
+    def peak(self) -> float: ...
+
+class Transfer(Spectra):
+    def __init__(self, *arrays: Any) -> None: ...
+    def arrays(self) -> tuple[Any, ...]: ...
     def responses(self, nodes: Array, threads: int, /) -> ComplexArray: ...
     def round_off(self, frequencies: Array, /) -> Array: ...
 
 class PeakSearch:
     def __init__(
-        self, transfer: Transfer, phase: Phase, step: float, unit: float, threads: int, /
+        self, transfer: Spectra, phase: Phase, step: float, unit: float, threads: int, /
     ) -> None: ...
     def load(self, theta: float, threads: int, /) -> float: ...
     def threshold(self, threads: int, /) -> tuple[float, float, bool, float]: ...

@@ -21,7 +21,7 @@ _MIN_TASK_NODES = 8
 
 
 class NodeSum(NamedTuple):
-    """What the core returns for a set of nodes; see NodeSum in cpp/node_sum.hpp."""
+    """What the core returns for a set of nodes; see NodeSum in cpp/frequency/spectra.hpp."""
 
     admissible: bool
     values: Array
@@ -38,7 +38,7 @@ class NodeSum(NamedTuple):
 class Integrand:
     """−ln det Δ of one system at one θ. Nodes are rows of an anchor, an offset from it, and a weight."""
 
-    transfer: core.Transfer
+    transfer: core.Spectra
     theta: float
     rtol: float
     threads: int

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.checks import EPSILON, Array, ComplexArray
 from .._base.native import core
-from .._linalg.resolvent import Resolvent
+from .._linalg.resolvent import Resolvent, StableSystem
 from .integrand import Integrand, NodeSum
 
 # A level is the number of nodes for each pair of poles. Below the first, a spike could pass unseen.
@@ -35,7 +35,7 @@ class Want(Enum):
 class Integral:
     """The outcome of a quadrature. Gradients are in the balanced state of the resolvent."""
 
-    resolvent: Resolvent
+    resolvent: StableSystem
     value: float
     truncation: float  # an estimate of the error of the rule
     noise: float  # an estimate of the round-off
@@ -71,6 +71,7 @@ class Integral:
 
     def add_gradient(self, adjoint: ComplexArray, change: ComplexArray | None, relative_noise: float) -> None:
         """Set the gradient, and its errors, from the sum of the adjoints and the last change of that."""
+        assert isinstance(self.resolvent, Resolvent)
         A, B, C, *noises = self.resolvent.form.gradient(adjoint)
         self.gradient, sizes = (A, B, C), [_norm(A), _norm(B), _norm(C)]
         self.gradient_noise = tuple(
@@ -84,7 +85,7 @@ class Integral:
 
 
 def integrate(
-    resolvent: Resolvent, integrand: Integrand, want: Want, level: int = FIRST_LEVEL
+    resolvent: StableSystem, integrand: Integrand, want: Want, level: int = FIRST_LEVEL
 ) -> Integral | None:
     """Refine until the tolerance or round-off is reached. Return None if θ is inadmissible at any frequency."""
     if integrand.theta > 0 and integrand.theta * resolvent.peak < _LINEAR_LOAD / 2 and resolvent.peak:
@@ -132,7 +133,7 @@ class _NestedRule:
     def __init__(self, integrand: Integrand, phase: core.Phase, level: int, with_adjoint: bool) -> None:
         self._integrand, self._phase, self._with_adjoint = integrand, phase, with_adjoint
         self.level, self.rtol = level, integrand.rtol
-        nodes = phase.rule(0.0, 1 / level)
+        nodes = phase.rule(0.0, 1 / level, integrand.threads)
         total = integrand.sum(nodes, with_adjoint)
         self.admissible, self.values, self.noise = total.admissible, total.values, total.value_noise
         self.adjoint = total.adjoint
@@ -145,7 +146,8 @@ class _NestedRule:
         self.estimates = [4 * float(terms[::4].sum()), 2 * float(terms[::2].sum()), total.value]
 
     def refine(self) -> None:
-        added = self._integrand.sum(self._phase.rule(0.5 / self.level, 1 / self.level), self._with_adjoint)
+        between = self._phase.rule(0.5 / self.level, 1 / self.level, self._integrand.threads)
+        added = self._integrand.sum(between, self._with_adjoint)
         self.level *= 2
         self.admissible = added.admissible
         self.near_limit += added.near_limit
@@ -174,7 +176,7 @@ class _NestedRule:
         return max(change * min(1.0, gain), before * min(1.0, (before / latest) ** 2))
 
 
-def _conclude(resolvent: Resolvent, rule: _NestedRule, want: Want, last: bool) -> Integral | None:
+def _conclude(resolvent: StableSystem, rule: _NestedRule, want: Want, last: bool) -> Integral | None:
     """Return the outcome if no further refinement is of use."""
     value = rule.estimates[-1] + 0.0
     noise = rule.noise + 8 * EPSILON * abs(value)

@@ -6,7 +6,7 @@ from .._base import checks
 from .._base.errors import InadmissibleError, warn_accuracy
 from .._base.native import core
 from .._base.resources import thread_count
-from .._linalg.resolvent import Resolvent
+from .._linalg.resolvent import StableSystem
 from .._models.system import System
 from .quadrature import FIRST_LEVEL
 
@@ -44,14 +44,14 @@ def risk_threshold(system: System, *, threads: int | None = None) -> float:
     return found.theta
 
 
-def threshold(resolvent: Resolvent, threads: int) -> Threshold:
+def threshold(resolvent: StableSystem, threads: int) -> Threshold:
     """Return the threshold, which is found once for each factorisation."""
     if "threshold" not in resolvent.memo:
         resolvent.memo["threshold"] = Threshold(*_peaks(resolvent, threads).threshold(threads))
     return resolvent.memo["threshold"]
 
 
-def inadmissible(resolvent: Resolvent, theta: float, threads: int) -> InadmissibleError:
+def inadmissible(resolvent: StableSystem, theta: float, threads: int) -> InadmissibleError:
     """Return the error for a θ that has proved inadmissible."""
     found = threshold(resolvent, threads)
     if found.resolved:
@@ -68,12 +68,12 @@ def inadmissible(resolvent: Resolvent, theta: float, threads: int) -> Inadmissib
     return InadmissibleError(cause, found.theta)
 
 
-def highest_load(resolvent: Resolvent, theta: float, threads: int) -> float:
+def highest_load(resolvent: StableSystem, theta: float, threads: int) -> float:
     """Return the largest load over all frequencies."""
     return _peaks(resolvent, threads).load(theta, threads)
 
 
-def _peaks(resolvent: Resolvent, threads: int) -> core.PeakSearch:
+def _peaks(resolvent: StableSystem, threads: int) -> core.PeakSearch:
     if "peaks" not in resolvent.memo:
         unit = 1 / (resolvent.peak or 1.0)
         resolvent.memo["peaks"] = core.PeakSearch(

@@ -18,7 +18,27 @@ def describe_mode(pole: complex) -> str:
     return f"the mode at angular frequency {abs(pole.imag):.6g} (pole {pole.real:.4g}{abs(pole.imag):+.6g}j)"
 
 
-class Resolvent:
+class StableSystem:
+    """What a quadrature and a search for the threshold need of a system, however its response is found.
+
+    Attributes:
+        peak: Roughly the largest squared gain of F.
+        memo: What the layers above have learnt of this system.
+    """
+
+    def __init__(self, transfer: core.Spectra, poles: ComplexArray, peak: float) -> None:
+        self.transfer, self.poles, self.peak = transfer, poles, peak
+        self.memo: dict[str, Any] = {}
+
+    @property
+    def phase(self) -> core.Phase:
+        """The phase in which quadrature nodes are equally spaced."""
+        if "phase" not in self.memo:
+            self.memo["phase"] = core.Phase(self.poles, True)
+        return self.memo["phase"]
+
+
+class Resolvent(StableSystem):
     """F(s) = C (s − A)⁻¹ B in a balanced, block-triangular modal basis. Raises unless A is Hurwitz.
 
     Factorisations are tried until the round-off in F, relative in the H₂ norm, is below `tolerance`, and the best
@@ -30,8 +50,9 @@ class Resolvent:
         energy_error: Its round-off.
         noise: The H₂ norm of the round-off in F.
         peak: A rough upper bound on the squared gain of F.
-        memo: What the layers above have learnt of this system.
     """
+
+    transfer: core.Transfer
 
     def __init__(
         self, A: Array, B: Array, C: Array, tolerance: float = 1e-12, largest_limit: float = math.inf
@@ -63,19 +84,11 @@ class Resolvent:
         return resolvent
 
     def _adopt(self, factorisation: core.Factorisation) -> None:
-        self.scale, self.poles, energy, variance, terms, self.peak = factorisation.summary()
+        self.scale, poles, energy, variance, terms, peak = factorisation.summary()
         self.form, self.attempt = factorisation.form, factorisation.attempt
-        self.transfer = self.form.transfer()
+        super().__init__(self.form.transfer(), poles, peak)
         self.energy, self.noise = max(energy, 0.0), math.sqrt(variance)
         self.energy_error = self.noise * (4 * math.sqrt(self.energy) + self.noise) + 2 * EPSILON * terms
-        self.memo: dict[str, Any] = {}
-
-    @property
-    def phase(self) -> core.Phase:
-        """The phase in which quadrature nodes are equally spaced."""
-        if "phase" not in self.memo:
-            self.memo["phase"] = core.Phase(self.poles, True)
-        return self.memo["phase"]
 
     def gramian(self, dual: bool = False) -> Array:
         """Solve A P + P Aᵀ + B Bᵀ = 0 or, if `dual`, Aᵀ Q + Q A + Cᵀ C = 0."""

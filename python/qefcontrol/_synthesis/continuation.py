@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._cost.threshold import threshold
-from .._linalg.resolvent import Resolvent
+from .._linalg.resolvent import StableSystem
 from .classical import Gains
 from .descent import Room, trial_tolerance
-from .objective import Objective, Point, Variables
+from .objective import Objective, Point, Variables, loop_of
 from .result import Status
 from .stage import Effort, Progress, begin, run_stage
 
@@ -73,7 +73,7 @@ class Reach(NamedTuple):
     variables: Variables
 
 
-def reach_of(variables: Variables, loops: Sequence[Resolvent], threads: int) -> Reach:
+def reach_of(variables: Variables, loops: Sequence[StableSystem], threads: int) -> Reach:
     """Return the reach of a controller from its closed loops."""
     return Reach(*min((threshold(loop, threads).theta, i) for i, loop in enumerate(loops)), variables)
 
@@ -95,7 +95,7 @@ def continue_to(
         if progress.objective.theta == target.theta:
             return progress
         *_, progress = run_stage(progress, effort)
-        loops = [Resolvent.of(trial.factorisation) for trial in progress.point.trials]
+        loops = [loop_of(trial) for trial in progress.point.trials]
         reach = reach_of(progress.point.variables, loops, target.threads)
         farthest = max(farthest, reach, key=lambda entry: entry.theta)
         yield progress._replace(status=Status.IN_PROGRESS, admits=reach.theta)

@@ -13,10 +13,9 @@ from .._base.errors import InadmissibleError, ModelError, UnstableError, warn_ac
 from .._base.progress import advance, progress_bar
 from .._base.resources import serial_blas
 from .._filters.controller import Controller
-from .._linalg.resolvent import Resolvent
 from .classical import Gains
 from .descent import Descent, Room
-from .objective import Objective
+from .objective import Objective, loop_of
 from .options import Options
 from .race import FIRST_STEPS, Runner, race, raise_failure
 from .result import Design, DesignInterrupted, Status, is_at_edge
@@ -243,7 +242,7 @@ def report(result: Design, rtol: float) -> None:
 
 
 def _is_at_edge(progress: Progress) -> bool:
-    loops = (Resolvent.of(trial.factorisation) for trial in progress.point.trials if trial.odds > _EDGE_ODDS)
+    loops = (loop_of(trial) for trial in progress.point.trials if trial.odds > _EDGE_ODDS)
     return is_at_edge(progress.objective.theta, loops, progress.objective.threads)
 
 

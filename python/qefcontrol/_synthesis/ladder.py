@@ -21,6 +21,7 @@ from .driver import Driver
 from .methods import descent_for
 from .minimax import Optimiser, Plants, first_objective, optimiser_over
 from .objective import Objective, Variables
+from .plant_modes import plant_poles
 from .result import Status
 from .scatter import far_flung, scattered
 from .seeds import Seeds
@@ -59,7 +60,8 @@ def optimise(
         rungs = _MOST_PARAMETERS // (len(plant.C) + plant.E.shape[1]) if options.order < len(plant.A) else 0
         top = min(options.order, max(_LOW_ORDER, rungs))
         with serial_blas():
-            return _Ladder(optimiser, objective, driver, starts, Seeds(objective.problems[0])).climb(top)
+            seeds = Seeds(objective.problems[0], options.threads)
+            return _Ladder(optimiser, objective, driver, starts, seeds).climb(top)
 
     descend = functools.partial(optimiser, objective, solve)
     low = options.order <= min(_LOW_ORDER, len(plant.A) - 1)
@@ -192,8 +194,8 @@ class _Ladder:
         rtol: float,
     ) -> Progress:
         """Race only what needs no stabilisation, unless nothing else has stabilised the plant."""
-        cuts = list(itertools.islice(self.starts.riccati(order), 1))
-        if below is not None or np.linalg.eigvals(objective.problems[0].plant.A).real.max() < 0:
+        cuts = list(itertools.islice(self.starts.outlined.riccati(order), 1))
+        if below is not None or plant_poles(objective.problems[0], objective.threads).real.max() < 0:
             cuts = [each for each in cuts if objective.factor(each.variables)]
         rivals = [StartSet([each]) for each in (*cuts, *grown)]
         return driver.race(objective, rivals, rtol, first_steps=0 if _is_feasible(below) else 1)

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-import itertools
 import math
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,19 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.checks import Array
+from .._base.checks import Array, ComplexArray
 from .._base.native import core
 from .._cost.integrand import Integrand
 from .._cost.quadrature import FIRST_LEVEL, Want, integrate
-from .._linalg.resolvent import Resolvent, if_stable
+from .._linalg.resolvent import Resolvent, StableSystem, if_stable
 from .._linalg.whitening import conditioning
 from .._models.problem import Problem
+from . import plant_modes
 from .classical import Gains
 from .detectors import Detectors
 
 NO_ANGLES = np.zeros(0)
 # The rate that a design reports is evaluated to this tolerance, or to rtol if that is tighter.
 RATE_TOLERANCE = 1e-9
+# At this load the rate is θ times the LQG cost to working precision.
+_LINEAR_LOAD = 1e-20
 
 
 class Variables(NamedTuple):
@@ -42,6 +45,18 @@ class Point(NamedTuple):
     error: float = 0.0
     level: int = FIRST_LEVEL
     trials: tuple[core.Trial, ...] = ()
+
+
+def loop_of(trial: core.Trial) -> StableSystem:
+    """Return the closed loop of a trial with a finite cost."""
+    if trial.feedback:
+        return _closed_by_modes(trial.feedback)
+    assert trial.factorisation
+    return Resolvent.of(trial.factorisation)
+
+
+def _closed_by_modes(loop: core.Feedback) -> StableSystem:
+    return StableSystem(loop, loop.poles, loop.peak())
 
 
 class Tally:
@@ -79,7 +94,8 @@ class Objective:
         """Evaluate to a likely error of `tolerance`. Return None outside the domain."""
         self.tally.count += 1
         gains = self.shifted(variables.gains)
-        trials = core.try_on_all(self.natives(variables), *gains, self.theta, tolerance, level, self.threads)
+        task = self.theta, tolerance, level, self._by_modes(variables)
+        trials = core.try_on_all(self.natives(variables), *gains, *task, self.threads)
         values = [trial.value for trial in trials]
         if not math.isfinite(sum(values)):
             return None
@@ -88,7 +104,14 @@ class Objective:
 
     def growth(self, variables: Variables) -> float:
         """Return the largest real part of any closed loop's poles."""
-        return max(float(np.linalg.eigvals(loop[0]).real.max()) for loop in self.loops(variables))
+        return max(float(poles.real.max()) for poles in self.poles(variables))
+
+    def poles(self, variables: Variables) -> list[ComplexArray]:
+        """Return those of each closed loop, without the shift."""
+        return [
+            loop.poles if loop else np.linalg.eigvals(problem.close(*variables.gains)[0]).astype(complex)
+            for problem, loop in self._fed_back(variables)
+        ]
 
     def natives(self, variables: Variables) -> list[core.Problem]:
         """Return the problems as the core takes them."""
@@ -106,39 +129,58 @@ class Objective:
 
     def loops(self, variables: Variables) -> list[tuple[Array, Array, Array]]:
         """Return the matrices of each closed loop, without the shift."""
-        plain = self.replace(shift=0.0, caution=1.0) if self.shift or self.caution != 1 else self
-        return [problem.close(*variables.gains) for problem in plain.natives(variables)]
+        return [problem.close(*variables.gains) for problem in self._plain.natives(variables)]
 
-    def factor(self, variables: Variables, tolerance: float = 1e-10) -> list[Resolvent] | None:
-        """Return each closed loop's factorisation, or None if one is unstable."""
-        loops = (if_stable(*loop, tolerance) for loop in self.loops(variables))
-        stable = list(filter(None, itertools.takewhile(bool, loops)))
-        return stable if len(stable) == len(self.problems) else None
+    def factor(self, variables: Variables, tolerance: float = 1e-10) -> list[StableSystem] | None:
+        """Return each closed loop, or None if one is unstable."""
+        loops: list[StableSystem] = []
+        for problem, loop in self._fed_back(variables):
+            if loop and loop.stable:
+                loops.append(_closed_by_modes(loop))
+            elif not loop and (resolvent := if_stable(*problem.close(*variables.gains), tolerance)):
+                loops.append(resolvent)
+            else:
+                return None
+        return loops
 
     def certify(self, point: Point, rtol: float) -> Point | None:
         """Return the point with the cost that `growth_rate` would give, or None if that refuses θ."""
         costs = []
         for problem, trial in zip(self.natives(point.variables), point.trials, strict=True):
-            # The loop is factorised already, so its matrices are needed only if that was too rough.
-            loop = functools.partial(problem.close, *self.shifted(point.variables.gains))
-            resolvent = Resolvent.of(trial.factorisation)
-            if resolvent.noise > rtol / 100 * math.sqrt(resolvent.energy):
-                resolvent = if_stable(*loop(), 1e-12) or resolvent
-            resolvent, noise, _ = conditioning(loop, resolvent)
-            value, error = resolvent.energy / 2, resolvent.energy_error / 2
-            if self.theta:
-                integrand = Integrand(
-                    resolvent.transfer, self.theta, rtol, self.threads, "auto", self.executor
-                )
-                # Near the threshold two rules can agree by chance, and a descent tries many. So new nodes judge.
-                level = min(trial.level, 4 * FIRST_LEVEL) * (2 if trial.near_limit else 1)
-                integral = integrate(resolvent, integrand, Want.RATE, level)
-                if integral is None:
-                    return None
-                value, error = integral.value / self.theta, integral.error / self.theta
-            costs.append((value, error + 2 * noise * value))
+            matrices = functools.partial(problem.close, *self.shifted(point.variables.gains))
+            if (cost := self._certified(trial, matrices, rtol)) is None:
+                return None
+            costs.append(cost)
         value, error = max(costs)
         return point._replace(value=value, error=error)
+
+    def _certified(
+        self, trial: core.Trial, matrices: Callable[[], tuple[Array, Array, Array]], rtol: float
+    ) -> tuple[float, float] | None:
+        """Return one plant's cost and its error. The loop's matrices are needed only if the trial's form is too rough."""
+        loop = loop_of(trial)
+        if isinstance(loop, Resolvent):
+            rough = loop.noise > rtol / 100 * math.sqrt(loop.energy)
+            resolvent = (if_stable(*matrices(), 1e-12) if rough else None) or loop
+        else:
+            cost = self._integrated(loop, trial, rtol, self.theta or _LINEAR_LOAD / (loop.peak or 1.0), None)
+            if cost is None or cost[1] <= rtol * cost[0] or not (factorised := if_stable(*matrices(), 1e-12)):
+                return cost
+            resolvent = factorised
+        resolvent, noise, _ = conditioning(matrices, resolvent)
+        cost = resolvent.energy / 2, resolvent.energy_error / 2
+        if self.theta:
+            cost = self._integrated(resolvent, trial, rtol, self.theta, self.executor)
+        return cost and (cost[0], cost[1] + 2 * noise * cost[0])
+
+    def _integrated(
+        self, loop: StableSystem, trial: core.Trial, rtol: float, theta: float, executor: Executor | None
+    ) -> tuple[float, float] | None:
+        integrand = Integrand(loop.transfer, theta, rtol, self.threads, "auto", executor)
+        # Near the threshold two rules can agree by chance, and a descent tries many. So new nodes judge.
+        level = min(trial.level, 4 * FIRST_LEVEL) * (2 if trial.near_limit else 1)
+        integral = integrate(loop, integrand, Want.RATE, level)
+        return integral and (integral.value / theta, integral.error / theta)
 
     def name(self, index: int) -> str:
         """Return words that say which plant is meant, to end a clause. There are none for a single plant."""
@@ -146,7 +188,24 @@ class Objective:
 
     @cached_property
     def _fixed(self) -> list[core.Problem]:
+        if self._plain is self:
+            # These keep their modal forms from one stage to the next.
+            return [problem._native for problem in self.problems]
         return [self._native(problem, problem.plant.C, problem.plant.D) for problem in self.problems]
+
+    @property
+    def _plain(self) -> "Objective":
+        return self.replace(shift=0.0, caution=1.0) if self.shift or self.caution != 1 else self
+
+    def _by_modes(self, variables: Variables) -> bool:
+        """Detectors that turn make a new plant for each trial, so there is nothing to share."""
+        return not self.detectors and plant_modes.suits(self.problems[0], len(variables.gains.a))
+
+    def _fed_back(self, variables: Variables) -> Iterator[tuple[core.Problem, core.Feedback | None]]:
+        """Yield each problem without the shift, and its loop if that can be closed around the plant's modes."""
+        by_modes = self._by_modes(variables)
+        for problem in self._plain.natives(variables):
+            yield problem, problem.feed_back(*variables.gains, self.threads) if by_modes else None
 
     def _turned(self, angles: Array) -> list[core.Problem]:
         """Return the problems with each record followed by its two derivatives in the angle."""

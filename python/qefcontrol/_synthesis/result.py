@@ -12,7 +12,7 @@ from .._base.display import Rows, Tabular
 from .._cost.moments import lqg_cost
 from .._cost.threshold import threshold
 from .._filters.controller import Controller
-from .._linalg.resolvent import Resolvent
+from .._linalg.resolvent import StableSystem
 from .._models.problem import Problem
 from .._models.system import System
 
@@ -20,7 +20,7 @@ from .._models.system import System
 _EDGE = 1e-3
 
 
-def is_at_edge(theta: float, loops: Iterable[Resolvent], threads: int) -> bool:
+def is_at_edge(theta: float, loops: Iterable[StableSystem], threads: int) -> bool:
     """Return whether θ is on the edge of admissibility of any of these closed loops."""
     return any(theta >= (1 - _EDGE) * threshold(loop, threads).theta for loop in loops)
 

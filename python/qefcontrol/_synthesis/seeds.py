@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._base.checks import Array, ComplexArray
+from .._base.checks import EPSILON, Array, ComplexArray
 from .._models.problem import Problem
 from .classical import Gains
 from .objective import Variables
+from .plant_modes import Modes, modes_of
 from .starts import Start
 
 # So many resonances get a pair of poles, of this relative half-width. One that is nearer than that to a stronger
@@ -31,8 +32,8 @@ class _Resonance(NamedTuple):
 class Seeds:
     """The places at which a new pole may serve one problem."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._resonances = _resonances(problem)
+    def __init__(self, problem: Problem, threads: int) -> None:
+        self._resonances = _resonances(problem, modes_of(problem, threads) or _eigenmodes(problem))
         self.frequencies = [each.frequency for each in self._resonances]
 
     def with_pole(self, base: Variables | None) -> Iterator[Start]:
@@ -60,21 +61,27 @@ def _grown(base: Variables | None, a: Array, c: Array) -> Start:
     return Start(f"{name}, with new poles", base._replace(gains=gains))
 
 
-def _resonances(problem: Problem) -> list[_Resonance]:
-    """Return those that grow, and then by turns those that weigh most in the cost and in the record."""
+def _eigenmodes(problem: Problem) -> Modes:
+    """Return all modes from the plain eigenvectors, which are good enough to rank them."""
     plant = problem.plant
     poles, left, right = scipy.linalg.eig(plant.A, left=True)
     left = left.conj().T
+    overlaps = np.maximum(np.abs(np.einsum("ij,ji->i", left, right)), EPSILON)
+    B = left @ plant.B / overlaps[:, None]
+    return Modes(np.diag(poles), B, left @ plant.E, problem.S @ right, plant.C @ right, 0)
+
+
+def _resonances(problem: Problem, modes: Modes) -> list[_Resonance]:
+    """Return those that grow, and then by turns those that weigh most in the cost and in the record."""
+    poles = modes.T.diagonal()
     sizes = np.where(poles != 0, np.abs(poles), np.abs(poles).max() or 1.0)
-    tiny = np.finfo(float).eps
-    overlaps = np.maximum(np.abs(np.einsum("ij,ji->i", left, right)), tiny)
-    decays = np.maximum(-poles.real, tiny * sizes)
-    variances = (np.linalg.norm(left @ plant.B, axis=1) / overlaps) ** 2 / decays
-    records = plant.C / np.maximum(np.linalg.norm(plant.D, axis=1, keepdims=True), np.finfo(float).tiny)
+    decays = np.maximum(-poles.real, EPSILON * sizes)
+    variances = np.linalg.norm(modes.B, axis=1) ** 2 / decays
+    noises = np.maximum(np.linalg.norm(problem.plant.D, axis=1, keepdims=True), np.finfo(float).tiny)
     # Broad poles come last, since they can have large terms that cancel, as those of a cavity or a delay do.
-    shares = [variances * np.linalg.norm(rows @ right, axis=0) ** 2 for rows in (problem.S, records)]
+    shares = [variances * np.linalg.norm(rows, axis=0) ** 2 for rows in (modes.S, modes.C / noises)]
     rankings = [np.lexsort((-each, decays > _WIDTH * sizes)) for each in shares]
-    commands = (left @ plant.E).conj() @ np.linalg.pinv(problem.K.T @ problem.K)
+    commands = modes.E.conj() @ np.linalg.pinv(problem.K.T @ problem.K)
     found: list[_Resonance] = []
     for i in np.column_stack(rankings).ravel():
         apart = all(abs(sizes[i] - each.frequency) > _WIDTH * each.frequency for each in found)

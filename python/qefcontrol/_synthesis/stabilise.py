@@ -66,7 +66,7 @@ class _Growth(NamedTuple):
 
     @classmethod
     def of(cls, target: Objective, variables: Variables) -> "_Growth":
-        spectra = [np.linalg.eigvals(loop[0]) for loop in target.loops(variables)]
+        spectra = target.poles(variables)
         poles = [complex(each[np.argmax(each.real)]) for each in spectra]
         worst = max(poles, key=lambda pole: pole.real)
         frequency = abs(worst) or float(np.abs(spectra[0]).max())

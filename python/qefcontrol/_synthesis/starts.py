@@ -15,6 +15,7 @@ from .classical import Gains, Synthesis
 from .descent import Descent
 from .objective import NO_ANGLES, Objective, Variables
 from .options import Options
+from .plant_modes import outline, plant_poles
 from .reduction import truncate
 
 
@@ -49,7 +50,7 @@ class Starts:
     """The starts of one design. Each Riccati equation is solved once, when it is first needed."""
 
     def __init__(self, objective: Objective, options: Options, angles: Array | None = None) -> None:
-        self._problem, self._options = objective.problems[0], options
+        self._objective, self._problem, self._options = objective, objective.problems[0], options
         unturned = np.zeros(len(self._problem.plant.C)) if objective.detectors else NO_ANGLES
         self.angles = unturned if angles is None else angles
         self._synthesis = Synthesis(self._problem, options.threads)
@@ -73,9 +74,17 @@ class Starts:
             spares += cuts[1:]
         yield from spares
 
+    @functools.cached_property
+    def outlined(self) -> "Starts":
+        """The starts for the plant without the sharp modes that matter least."""
+        problem = outline(self._problem, self._options.threads)
+        if problem is self._problem:
+            return self
+        return Starts(self._objective.replace(problems=(problem,)), self._options, self.angles)
+
     def check_stabilisable(self) -> None:
         """Raise, with the mode and the cause, if no controller of any order stabilises the nominal plant."""
-        if np.linalg.eigvals(self._problem.plant.A).real.max() >= 0:
+        if plant_poles(self._problem, self._options.threads).real.max() >= 0:
             list(_lqg(self._synthesis, self.angles))
 
     def sets(self, objective: Objective, given: Start | None, warm: bool) -> Iterator[StartSet]:
@@ -142,7 +151,7 @@ def _full_order(synthesis: Synthesis, theta: float, lqg_first: bool, angles: Arr
 def _no_feedback(objective: Objective, angles: Array) -> Iterator[Start]:
     """Yield a controller of one idle state, if the plants are stable by themselves."""
     plant = objective.problems[0].plant
-    rate = np.abs(np.linalg.eigvals(plant.A)).max() or 1.0
+    rate = np.abs(plant_poles(objective.problems[0], objective.threads)).max() or 1.0
     idle = Variables(Gains(*plant._no_feedback(-rate)), angles)
     if objective.factor(idle):
         yield Start("no feedback", idle)
