@@ -63,7 +63,7 @@ void bind_step(py::module_& module) {
   py::class_<Feedback, Spectra, std::shared_ptr<Feedback>>(module, "Feedback", py::module_local())
       .def_property_readonly("poles", &Feedback::poles)
       .def_property_readonly("stable", &Feedback::stable)
-      .def("peak", &Feedback::peak, Release());
+      .def("peak", [](const Feedback& loop) { return loop.peak(); }, Release());
 
   py::class_<Trial, std::shared_ptr<Trial>>(module, "Trial", py::module_local())
       .def_readonly("value", &Trial::value)

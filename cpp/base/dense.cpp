@@ -8,6 +8,12 @@
 #include <stdexcept>
 
 namespace qef {
+namespace {
+
+// Whether a product is so small that packing its factors would cost more than the work.
+bool is_tiny(Index rows, Index depth, Index cols) { return rows * depth * cols <= 64; }
+
+}  // namespace
 
 Matrix real_times(const Matrix& a, const Matrix& b) { return a * b; }
 
@@ -26,6 +32,7 @@ CMatrix join(const Matrix& parts) {
 }
 
 CMatrix times(const CView& a, const CView& b) {
+  if (is_tiny(a.rows(), a.cols(), b.cols())) return a.lazyProduct(b);
   if (std::min({a.rows(), a.cols(), b.cols()}) < 12) return a * b;
   // Eigen's real product has twice the flop rate of its complex one.
   const Index rows = a.rows(), cols = b.cols();
@@ -39,8 +46,14 @@ CMatrix times(const CView& a, const CView& b) {
   return product;
 }
 
-CMatrix times_adjoint(const CView& a, const CView& b) { return times(a, CMatrix(b.adjoint())); }
-CMatrix adjoint_times(const CView& a, const CView& b) { return times(CMatrix(a.adjoint()), b); }
+CMatrix times_adjoint(const CView& a, const CView& b) {
+  return is_tiny(a.rows(), a.cols(), b.rows()) ? CMatrix(a.lazyProduct(b.adjoint()))
+                                               : times(a, CMatrix(b.adjoint()));
+}
+CMatrix adjoint_times(const CView& a, const CView& b) {
+  return is_tiny(a.cols(), a.rows(), b.cols()) ? CMatrix(a.adjoint().lazyProduct(b))
+                                               : times(CMatrix(a.adjoint()), b);
+}
 
 Matrix real_solve(const Matrix& a, const Matrix& b) { return a.partialPivLu().solve(b); }
 

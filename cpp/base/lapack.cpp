@@ -51,9 +51,39 @@ void call(Gemm<T> routine, Op op_a, Op op_b, Int rows, Int cols, Int depth, cons
   routine(&op_a, &op_b, &rows, &cols, &depth, &one, a, &a_stride, b, &b_stride, &keep, out, &stride);
 }
 
+// From this size of `a` on, a product is taken column by column if at most this share of `b` is not zero.
+constexpr Index kSparseSize = 128;
+constexpr double kSparseShare = 0.05;
+
+template <class T>
+bool is_sparse(const T* b, Index height, Index width, Index stride) {
+  const double most = kSparseShare * height * width;
+  Index count = 0;
+  for (Index j = 0; j < width && count <= most; ++j)
+    count += std::count_if(b + j * stride, b + j * stride + height, [](const T& x) { return x != T(0); });
+  return count <= most;
+}
+
+template <class Result, class T>
+Result sparse_product(Index rows, Index cols, Index depth, const T* a, Index a_stride, const T* b,
+                      Index b_stride, Op op_b) {
+  Result out = Result::Zero(rows, cols);
+  const bool plain = op_b == kPlain;
+  for (Index j = 0; j < (plain ? cols : depth); ++j)
+    for (Index i = 0; i < (plain ? depth : cols); ++i)
+      if (const T x = b[i + j * b_stride]; x != T(0))
+        out.col(plain ? j : i) +=
+            (plain ? x : Eigen::numext::conj(x)) *
+            Eigen::Map<const Eigen::Matrix<T, Eigen::Dynamic, 1>>(a + (plain ? i : j) * a_stride, rows);
+  return out;
+}
+
 template <class Result, class T>
 Result product(Gemm<T> routine, Index rows, Index cols, Index depth, const T* a, Index a_stride, Op op_a,
                const T* b, Index b_stride, Op op_b, int threads) {
+  if (op_a == kPlain && std::min(rows, depth) >= kSparseSize &&
+      (op_b == kPlain ? is_sparse(b, depth, cols, b_stride) : is_sparse(b, cols, depth, b_stride)))
+    return sparse_product<Result>(rows, cols, depth, a, a_stride, b, b_stride, op_b);
   Result out(rows, cols);
   const double flops = 2.0 * square(sizeof(T) / sizeof(double)) * rows * depth;
   split_range(threads, cols, flops, [&](Index first, Index count) {

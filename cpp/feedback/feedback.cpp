@@ -1,5 +1,6 @@
 #include "feedback/feedback.hpp"
 
+#include <algorithm>
 #include <stdexcept>
 
 #include "feedback/closed_poles.hpp"
@@ -19,22 +20,6 @@ double slowest(const std::vector<Point>& poles) {
   for (const Point& pole : poles) least = std::min(least, std::norm(pole.value()));
   return std::sqrt(least);
 }
-
-// A FeedbackReader without the records.
-class WeightedReader final : public Reader {
- public:
-  WeightedReader(const Feedback& loop, double theta) : all(loop, theta), rows_(loop.outputs()) {}
-
-  View evaluate(const Frequency* frequencies, double tolerance, Index rows) override {
-    return all.evaluate(frequencies, tolerance, rows).middle_rows(0, rows_);
-  }
-  View whole(const Frequency* frequencies) override { return all.whole(frequencies).middle_rows(0, rows_); }
-
-  FeedbackReader all;
-
- private:
-  Index rows_;
-};
 
 }  // namespace
 
@@ -66,16 +51,18 @@ CVector Feedback::poles() const {
   return CVector::NullaryExpr(roots.size(), [&](Index j) { return roots[j].value(); });
 }
 
-double Feedback::peak() const {
+double Feedback::peak(double enough) const {
   // Off the centre, which may be that of an undamped mode of the plant.
   std::vector<Frequency> places;
   for (const auto& [growth, frequency] : roots)
     if (frequency.anchor + frequency.offset >= growth)
       places.push_back({frequency.anchor, frequency.offset - growth});
+  std::sort(places.begin(), places.end(),
+            [](const Frequency& a, const Frequency& b) { return a.anchor < b.anchor; });
   while (places.size() % kLanes) places.push_back(places.back());
-  WeightedReader reader(*this, 1);
+  FeedbackReader reader(*this, 1, false);
   double most = 0;
-  for (size_t first = 0; first < places.size(); first += kLanes)
+  for (size_t first = 0; first < places.size() && most < enough; first += kLanes)
     most = std::max(most, largest(squared_norm(reader.evaluate(&places[first], kPeakTolerance, outputs()))));
   return 2 * most;
 }
@@ -89,13 +76,13 @@ double Feedback::node_flops() const {
 }
 
 std::function<std::unique_ptr<Reader>()> Feedback::readers(double theta) const {
-  return [this, theta] { return std::make_unique<WeightedReader>(*this, theta); };
+  return [this, theta] { return std::make_unique<FeedbackReader>(*this, theta, false); };
 }
 
 Spectra::Sample Feedback::sample(double theta, const Frequency& frequency) const {
-  WeightedReader reader(*this, theta);
+  FeedbackReader reader(*this, theta, false);
   const CMatrix F = reader.whole(in_all_lanes(frequency).data()).lane(0);
-  return {F, F.norm() > 0 ? reader.all.noise[0] / (2 * F.norm()) : 0};
+  return {F, F.norm() > 0 ? reader.noise[0] / (2 * F.norm()) : 0};
 }
 
 NodeSum Feedback::sum(double theta, const NodesView& nodes, Kernel kernel, bool with_adjoint,
@@ -106,7 +93,7 @@ NodeSum Feedback::sum(double theta, const NodesView& nodes, Kernel kernel, bool 
   total.values.setZero(nodes.rows());
   std::vector<NodeSum> sums(size);
   run_team(size, execution, [&](Member& member) {
-    WeightedReader reader(*this, theta);
+    FeedbackReader reader(*this, theta, false);
     FactorKernel factor_kernel(outputs(), fields(), kernel, tolerance, false);
     NodeSum own;
     for_each_batch(member, nodes, [&](const Frequency* frequencies, Index first, int count) {
@@ -118,7 +105,7 @@ NodeSum Feedback::sum(double theta, const NodesView& nodes, Kernel kernel, bool 
         total.values[first + l] = result.value;
         own.near_limit += result.inverse > kNearLimit;
         own.value_noise +=
-            std::abs(nodes(first + l, 2)) * (result.value_noise + reader.all.noise[l] * (1 + result.inverse));
+            std::abs(nodes(first + l, 2)) * (result.value_noise + reader.noise[l] * (1 + result.inverse));
       }
     });
     sums[member.index()] = std::move(own);
@@ -154,11 +141,12 @@ void Closure::apply(const View& out, const View& G, double factor) const {
   fill(out, [&](Index i, Index j) { return broadcast(factor) * (G(i, j) + out(i, j)); });
 }
 
-FeedbackReader::FeedbackReader(const Feedback& loop, double theta)
+FeedbackReader::FeedbackReader(const Feedback& loop, double theta, bool with_records)
     : closure(*loop.plant),
       loop_(loop),
       plant_(*loop.plant),
       root_(std::sqrt(theta / 2)),
+      rows_(with_records ? plant_.outputs() : plant_.weighted()),
       reading_(*plant_.table),
       factor_(plant_.outputs(), plant_.table->width()) {}
 
@@ -213,7 +201,7 @@ View FeedbackReader::evaluate(const Frequency* frequencies, double tolerance, In
   for (int l = 0; l < kLanes; ++l)
     if (!(added[l] <= std::max(tolerance * size[l], noise[l]))) return whole_as_closed(frequencies);
   noise += added;
-  return factor_;
+  return factor_.middle_rows(0, rows_);
 }
 
 View FeedbackReader::whole(const Frequency* frequencies) {
@@ -226,7 +214,7 @@ View FeedbackReader::whole_as_closed(const Frequency* frequencies) {
   plant_.respond_to_fields(Points(frequencies), 0, open_);
   closure.apply(whole_, open_, root_);
   judge(open_, whole_);
-  return whole_;
+  return whole_.middle_rows(0, rows_);
 }
 
 }  // namespace qef

@@ -21,8 +21,8 @@ class Feedback final : public Spectra {
 
   CVector poles() const;
   bool stable() const { return poles().real().maxCoeff() < 0; }
-  // The squared gain at the poles' frequencies, which is roughly its largest.
-  double peak() const;
+  // The squared gain at the poles' frequencies, which is roughly its largest. The search ends at `enough`.
+  double peak(double enough = kInfinity) const;
 
   Index outputs() const override { return plant->weighted(); }
   Index fields() const override { return plant->fields(); }
@@ -54,10 +54,10 @@ struct Closure {
   LaneMatrix spread;       // driven K
 };
 
-// Its results have the records as further rows, in the plant's units.
+// With the records, its results have those as further rows, in the plant's units.
 class FeedbackReader final : public Reader {
  public:
-  FeedbackReader(const Feedback& loop, double theta);
+  FeedbackReader(const Feedback& loop, double theta, bool with_records);
 
   // The `rows` are those of V, whatever is given.
   View evaluate(const Frequency* frequencies, double tolerance, Index rows) override;
@@ -66,7 +66,6 @@ class FeedbackReader final : public Reader {
   void close(const Frequency* frequencies);
 
   Closure closure;  // at the last frequencies
-  Lane noise{};     // the absolute error of θΦ in the last result
 
  private:
   View whole_as_closed(const Frequency* frequencies);
@@ -76,6 +75,7 @@ class FeedbackReader final : public Reader {
   const Feedback& loop_;
   const OpenLoop& plant_;
   const double root_;  // √(θ/2)
+  const Index rows_;
   TermTable::Reading reading_;
   Lane controller_variance_{};
   LaneMatrix factor_, open_{0, 0}, whole_{0, 0};

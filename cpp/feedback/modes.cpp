@@ -1,5 +1,6 @@
 #include "feedback/modes.hpp"
 
+#include <algorithm>
 #include <stdexcept>
 
 #include "factor/balance.hpp"
@@ -21,7 +22,8 @@ constexpr double kFreeOrder = 16, kBlockWork = 16;
 
 std::optional<OpenForm> OpenForm::of(const Matrix& A, const Matrix& B, const Matrix& C, int threads) {
   try {
-    const ModalForm form(BalancedSystem(A, B, C, balance(A, B, C, false)), kMostMultiplier, threads);
+    const ModalForm form(BalancedSystem(A, B, C, balance(A, B, C, false), BalancedSystem::kByGroups),
+                         kMostMultiplier, threads);
     const Transfer& transfer = form.transfer();
     double work = 0;
     for (Index b = 0; b < transfer.blocks(); ++b)
@@ -44,8 +46,9 @@ Modes::Modes(const OpenForm& form) : paired(form.paired) {
     const Index begin = transfer.starts[b], end = transfer.starts[b + 1], order = end - begin;
     double roughness = square(2 * kEpsilon + transfer.leftover);
     if (order == 1) {
-      simple_.push_back(begin);
+      all.simple.push_back(begin);
     } else {
+      all.blocks.push_back(blocks_.size());
       blocks_.push_back({begin, Index(places.size()), transfer.T.block(begin, begin, order, order)});
       const double width = blocks_.back().T.diagonal().real().cwiseAbs().minCoeff();
       if (transfer.spread[b] > 0) roughness *= 1 + square(transfer.spread[b] / width);
@@ -55,6 +58,18 @@ Modes::Modes(const OpenForm& form) : paired(form.paired) {
       for (Index k = i + 1; k < end; ++k) places.push_back({i, k, false, roughness});
     }
   }
+}
+
+Modes::Selection Modes::select(const Selection& candidates,
+                               const std::function<bool(const Point&)>& wanted) const {
+  Selection chosen;
+  for (const Index j : candidates.simple)
+    if (wanted(poles[j])) chosen.simple.push_back(j);
+  for (const Index b : candidates.blocks)
+    if (const auto first = poles.begin() + blocks_[b].begin;
+        std::any_of(first, first + blocks_[b].T.rows(), wanted))
+      chosen.blocks.push_back(b);
+  return chosen;
 }
 
 LaneMatrix Modes::resolve(const Block& block, const Points& s, double sign) const {

@@ -1,6 +1,8 @@
 // A real system as a sum of terms, one for each entry of its modal resolvent, anywhere in the complex plane.
 #pragma once
 
+#include <functional>
+
 #include "base/nodes.hpp"
 #include "factor/transfer.hpp"
 #include "simd/lane_algebra.hpp"
@@ -50,6 +52,11 @@ class Modes {
   // That entry at s and at the conjugate of s, and the same of the resolvent's square.
   struct Values {
     Entry up, down, up_squared, down_squared;
+    bool simple;
+  };
+  // Some of the simple modes, and some of the blocks.
+  struct Selection {
+    std::vector<Index> simple, blocks;
   };
 
   explicit Modes(const OpenForm& form);
@@ -61,11 +68,18 @@ class Modes {
   // derivative of ln det(s − A).
   Entry respond(const CMatrix& residues, const Points& s, const View& value, const View& slope) const;
 
-  // Calls visit(place, values) for each place.
+  // Those of the candidates that have a pole for which `wanted` holds.
+  Selection select(const Selection& candidates, const std::function<bool(const Point&)>& wanted) const;
+
+  // Calls visit(place, values) for each place. `Points::skipped` holds only if `Skip` is set.
   template <bool Skip, class Visit>
   void for_each(const Points& s, Visit visit) const {
+    for_each<Skip>(s, all, visit);
+  }
+  template <bool Skip, class Visit>
+  void for_each(const Points& s, const Selection& selection, Visit visit) const {
     const Points at = s;
-    for (const Index j : simple_) {
+    for (const Index j : selection.simple) {
       const Lane decay = at.growth - poles[j].growth;
       const auto resolvent = [&](const Lane& distance, bool own) {
         Lane scale = 1 / (decay * decay + distance * distance);
@@ -75,20 +89,22 @@ class Modes {
       const auto [centre, detuning] = poles[j].frequency;
       const Entry up = resolvent((at.anchor - centre) + (at.offset - detuning), true),
                   down = resolvent((-at.anchor - centre) + (-at.offset - detuning), j >= paired);
-      visit(j, Values{up, down, up * up, down * down});
+      visit(j, Values{up, down, up * up, down * down, true});
     }
-    for (const Block& block : blocks_) {
+    for (const Index b : selection.blocks) {
+      const Block& block = blocks_[b];
       const LaneMatrix up = resolve(block, s, 1), down = resolve(block, s, -1);
       for (Index i = 0, next = block.first_coupling, order = up.rows; i < order; ++i)
         for (Index k = i; k < order; ++k)
           visit(k == i ? block.begin + i : next++,
-                Values{up(i, k), down(i, k), up(i, order + k), down(i, order + k)});
+                Values{up(i, k), down(i, k), up(i, order + k), down(i, order + k), false});
     }
   }
 
   std::vector<Point> poles;
   std::vector<Place> places;
   Index paired;
+  Selection all;
 
  private:
   struct Block {
@@ -98,7 +114,6 @@ class Modes {
   // The upper triangles of the resolvent and of its square, side by side, at s or at its conjugate.
   LaneMatrix resolve(const Block& block, const Points& s, double sign) const;
 
-  std::vector<Index> simple_;
   std::vector<Block> blocks_;
 };
 

@@ -21,7 +21,7 @@ class OpenLoop {
   Index weighted() const { return effort.rows(); }
   Index records() const { return record_scale.size(); }
   Index commands() const { return command_scale.size(); }
-  Index fields() const { return B.cols(); }
+  Index fields() const { return B_transposed.rows(); }
 
   // Sets `out` to the rows from `first` on of √2 F at s, with its direct term, in the field basis of the
   // kernels.
@@ -35,14 +35,14 @@ class OpenLoop {
   Vector record_scale,
       command_scale;  // a record here is so many times the plant's, and a command so many times less
   Modes modes;
-  CMatrix B, C, E;  // in the modal basis, as in a Transfer
-  Matrix effort;    // the direct term from the commands to V
+  CMatrix B_transposed, C, E;  // in the modal basis, as in a Transfer
+  Matrix effort;               // the direct term from the commands to V
   CMatrix of_commands,
       returned;  // the `Modes::residues` from the commands to all outputs, and to the records
   std::optional<TermTable> table;
 
  private:
-  void index_fields();
+  void index_fields(const CMatrix& B);
 
   CMatrix T_;
   Matrix direct_;

@@ -1,11 +1,11 @@
-// A plant on the axis, as one real product of constants with the entries of its resolvent.
+// A plant on the axis, as the channels of one ModalSum.
 //
 // It gives the response to the commands, the spectra S± of the response to the fields, and the round-off of
 // both. The spectra are those of the Gramian form, but a simple mode's own term is kept apart as a multiple
 // of 1 / |iλ − pole|². So a mode of any Q keeps its digits far from its line, and it need not even be stable.
 #pragma once
 
-#include "feedback/modes.hpp"
+#include "feedback/modal_sum.hpp"
 
 namespace qef {
 
@@ -37,31 +37,23 @@ class TermTable {
 
    private:
     const TermTable& table_;
-    std::vector<Lane> even_basis_, odd_basis_, even_, odd_;
+    ModalSum::Sums sums_;
     LaneMatrix packed_, factor_;
   };
 
   bool has_spectra() const { return !rows_.empty(); }
   // The columns of `Reading::factor`.
   Index width() const { return 2 * rows_.size(); }
-  double flops() const { return 2.0 * (even_.size() + odd_.size()); }
+  double flops() const { return sum_.flops(); }
 
  private:
-  // Adds Re(even (R₊ + R₋)) and Re(odd (R₊ − R₋)) to the two parts of a channel, where R± is the place's
-  // entry at ±λ.
-  void add(Index place, Index channel, Complex even, Complex odd);
-  // Adds even (|R₊|² + |R₋|²) + odd (|R₊|² − |R₋|²).
-  void add_power(Index place, Index channel, double even, double odd);
   void add_spectra(const Transfer& fields, const Matrix& direct);
 
   const Modes& modes_;
   const Index outputs_, weighted_, commands_;
   std::vector<Index> rows_;  // the outputs that have spectra: those that are not zero
   Index first_spectrum_, first_noise_;
-  // A column for each channel. Each place has two rows, and in `even_` one in a block has a third for its
-  // power.
-  RowMatrix even_, odd_;
-  std::vector<Index> power_rows_;
+  ModalSum sum_;
   CMatrix direct_spectrum_;
   double direct_power_;
 };

@@ -1,14 +1,18 @@
 #include "frequency/factor_kernel.hpp"
 
-#include <algorithm>
-
 namespace qef {
 namespace {
 
 // Near the threshold, and in a nearly pure state, the inverse margin magnifies the round-off of the spectra.
-bool has_margin(const BatchKernel::Results& results, int count) {
-  return std::all_of(results.begin(), results.begin() + count,
-                     [](const auto& result) { return result->inverse < 100; });
+// It may do so by this factor, or use up as much of the tolerance.
+constexpr double kMostMagnified = 100;
+
+bool has_margin(const BatchKernel::Results& results, int count, const Lane& noise, double tolerance) {
+  for (int l = 0; l < count; ++l)
+    if (const double inverse = results[l]->inverse;
+        !(inverse < kMostMagnified || inverse * noise[l] < kMostMagnified * tolerance))
+      return false;
+  return true;
 }
 
 }  // namespace
@@ -24,7 +28,7 @@ std::optional<View> FactorKernel::operator()(Reader& reader, const Frequency* fr
                                              double tolerance, BatchKernel::Results& results) {
   View given = reader.evaluate(frequencies, tolerance, outputs_);
   if (given.cols < fields_) {
-    if (run(given, count, results) && has_margin(results, count)) return given;
+    if (run(given, count, results) && has_margin(results, count, reader.noise, tolerance)) return given;
     given = reader.whole(frequencies);
   }
   return run(given, count, results) ? std::optional(given) : std::nullopt;

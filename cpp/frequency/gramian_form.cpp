@@ -151,6 +151,7 @@ View FactorResponse::evaluate(const Frequency* frequencies, double tolerance, In
   if (!spectra_->evaluate(frequencies, tolerance, rows)) return whole(frequencies);
   const View S = spectra_->S;
   for (const Index side : {0, 1}) cholesky(S.columns(side * S.rows, S.rows), spectra_->noise, 8 * kEpsilon);
+  noise = spectra_->noise;
   return S;
 }
 
@@ -165,6 +166,7 @@ View FactorResponse::strictly_proper(const Frequency* frequencies) {
 }
 
 View FactorResponse::whole(const Frequency* frequencies) {
+  noise = Lane{};
   const View F = strictly_proper(frequencies);
   const Matrix& D = scaled_.source.direct;
   const Index half = D.cols() / 2;

@@ -17,7 +17,7 @@ constexpr double kCover = 0.3;
 class Phase {
  public:
   // Each pole −γ + iω stands for itself and its conjugate.
-  explicit Phase(const CVector& poles);
+  explicit Phase(const CVector& poles, int threads = 1);
 
   // A subset of `poles` whose Blaschke product is at most `level` in modulus at the mirror image of each.
   static CVector cover(const CVector& poles, double level);
@@ -32,11 +32,22 @@ class Phase {
 
  private:
   struct Value {
-    double turns, rest;  // p = π turns + rest, with |rest| ≤ π/2
+    double turns, rest;  // p = π turns + rest
     double slope, bend;  // p′ and p″
     double distance;     // to the nearest pole
   };
-  Value evaluate(double anchor, double offset) const;
+  // Some neighbouring cells. There, the poles that are not among the `packed_` from `begin` to `end` add
+  // `turns`, and Chebyshev series to the rest, the slope and the bend.
+  struct Stretch {
+    double middle, reach, turns;
+    Index begin, end;
+    Eigen::Matrix<double, 3, Eigen::Dynamic> series;
+  };
+  Stretch stretch(Index first, Index last) const;
+  // The phase of the `packed_` poles in a range.
+  Value evaluate(double anchor, double offset, Index begin, Index end) const;
+  // The phase of all poles, at an offset from one of them.
+  Value evaluate(Index cell, double offset) const;
   struct Place {
     double anchor, offset, slope, bend;
 
@@ -46,9 +57,10 @@ class Phase {
   Place solve(double position, const Place* previous, double step) const;
 
   CVector poles_;
-  Vector decay_, centre_;      // γ and |ω|, in units of `unit_`, by rising |ω|
-  std::vector<Entry> packed_;  // the same, kLanes at a time
-  Vector borders_;             // the position halfway between each pole and the next
+  Vector decay_, centre_;           // γ and |ω|, in units of `unit_`, by rising |ω|
+  std::vector<Entry> packed_;       // the same, kLanes at a time
+  std::vector<Stretch> stretches_;  // none if the poles are few
+  Vector borders_;                  // the position halfway between each pole and the next
   double unit_;
 };
 

@@ -33,6 +33,10 @@ class Reader {
   virtual View evaluate(const Frequency* frequencies, double tolerance, Index rows) = 0;
   // √θ F itself.
   virtual View whole(const Frequency* frequencies) = 0;
+
+  // The absolute error of θΦ in the last result. A factorised system leaves out that of F itself, which its
+  // factorisation has been held to.
+  Lane noise{};
 };
 
 class Spectra {

@@ -32,7 +32,8 @@ std::vector<Residues> lines_of(const ModalForm& form, const Ports& ports, const 
   for (Index b = 0; b < transfer.blocks(); ++b)
     if (const Index j = transfer.starts[b]; transfer.starts[b + 1] == j + 1)
       simple.push_back(residues_of(ports, j, j >= paired));
-  return choose_lines(std::move(simple), transfer.T.diagonal(), controller_poles);
+  return choose_lines(std::move(simple), transfer.T.diagonal(), controller_poles,
+                      [](const Residues& line) { return line.r; });
 }
 
 Source without(const Source& source, const std::vector<Residues>& lines) {

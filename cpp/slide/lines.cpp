@@ -19,12 +19,13 @@ constexpr double kMostBackground = 3;
 Complex upper(Complex z) { return {z.real(), std::abs(z.imag())}; }
 
 // Whether two modes cancel or add so much of each other's energy that neither has a cost of its own.
-bool overlap(const Residues& first, const Residues& second) {
-  const auto energy = [](const Residues& a, const Residues& b) {
-    return a.l.col(0).dot(b.l.col(0)) * a.r.row(0).dot(b.r.row(0)) / (std::conj(a.pole()) + b.pole());
-  };
-  return 2 * std::abs(energy(first, second)) >
-         kOverlap * std::abs(energy(first, first) + energy(second, second));
+bool overlap(const Residues& first, const Residues& second, const Drive& drive) {
+  const double apart = std::abs(std::conj(first.pole()) + second.pole());
+  // By Cauchy–Schwarz, whatever their residues.
+  if (2 * std::sqrt(first.decay * second.decay) <= kOverlap * apart) return false;
+  const auto own = [](const Residues& a) { return a.l.squaredNorm() * a.r.squaredNorm() / (2 * a.decay); };
+  const Complex shared = first.l.col(0).dot(second.l.col(0)) * drive(first).row(0).dot(drive(second).row(0));
+  return 2 * std::abs(shared) > kOverlap * apart * (own(first) + own(second));
 }
 
 // A notch on a sharp mode leaves twins: the mode's own pole, and a wider one of its estimate. What moves the
@@ -38,7 +39,7 @@ bool twins(const Residues& a, const Residues& b) {
 }  // namespace
 
 std::vector<Residues> choose_lines(std::vector<Residues> simple, const CVector& poles,
-                                   const CVector& controller_poles) {
+                                   const CVector& controller_poles, const Drive& drive) {
   std::vector<bool> is_line(poles.size(), false);
   const auto drop_others = [&] {
     simple.erase(std::remove_if(simple.begin(), simple.end(),
@@ -56,7 +57,7 @@ std::vector<Residues> choose_lines(std::vector<Residues> simple, const CVector& 
             [](const Residues& a, const Residues& b) { return a.pole().imag() < b.pole().imag(); });
   for (size_t i = 1; i < simple.size(); ++i) {
     const Residues &a = simple[i - 1], &b = simple[i];
-    if (overlap(a, b))
+    if (overlap(a, b, drive))
       is_line[a.mode] = is_line[b.mode] = false;
     else if (twins(a, b))
       is_line[a.decay > b.decay ? a.mode : b.mode] = false;

@@ -9,10 +9,13 @@ namespace qef {
 // A line's term leaves out what varies across it, which is about this share of its curvature at most.
 constexpr double kNarrow = 0.02;
 
+// Gives a pole's r in a basis of the fields that all share.
+using Drive = std::function<CMatrix(const Residues&)>;
+
 // Those of the `simple` poles that are far narrower than their distance to the controller's poles and to all
 // that is no line, by rising frequency. Lines may be near each other. `poles` has one of each conjugate pair.
 std::vector<Residues> choose_lines(std::vector<Residues> simple, const CVector& poles,
-                                   const CVector& controller_poles);
+                                   const CVector& controller_poles, const Drive& drive);
 
 // The top of a line, as the trial's nodes show it. Figures are in the line's half-width, or its square.
 struct Top {

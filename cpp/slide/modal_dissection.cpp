@@ -59,7 +59,8 @@ std::vector<Finding> examine(const Feedback& loop, const Candidate* candidates, 
     s.skipped[l] = mode;
     c.set_lane(l, (real ? 2.0 : 1.0) * plant.C.col(mode)), e.set_lane(l, plant.E.row(mode));
     for (Index j = 0; j < half; ++j) {
-      const Complex plain = plant.B(mode, j), turned = Complex(0, 1) * plant.B(mode, half + j);
+      const Complex plain = plant.B_transposed(j, mode),
+                    turned = Complex(0, 1) * plant.B_transposed(half + j, mode);
       driven(0, j).set(l, plain - turned), driven(0, half + j).set(l, plain + turned);
     }
   }
@@ -106,9 +107,9 @@ std::vector<Finding> examine(const Feedback& loop, const Candidate* candidates, 
     const Point& pole = loop.roots[root];
     const CMatrix all = share[l] * seen.lane(l), by_commands = rest.driven.lane(l) * per_command.asDiagonal();
     findings.push_back(
-        {{all.topRows(weighted), driven.middle_rows(0, 1).lane(l),
-          per_record.asDiagonal() * all.bottomRows(r), per_command.asDiagonal() * v.lane(l).transpose(),
-          -pole.growth, real ? Frequency{0, 0} : pole.frequency, root, real},
+        {{all.topRows(weighted), rows.middle_rows(0, 1).lane(l), per_record.asDiagonal() * all.bottomRows(r),
+          per_command.asDiagonal() * v.lane(l).transpose(), -pole.growth,
+          real ? Frequency{0, 0} : pole.frequency, root, real},
          {by_commands.topRows(weighted), per_record.asDiagonal() * rows.middle_rows(rows.rows - r, r).lane(l),
           per_record.asDiagonal() * by_commands.bottomRows(r), rows.middle_rows(0, 1).lane(l),
           rows.middle_rows(1, whole ? weighted : 0).lane(l)},
@@ -121,7 +122,10 @@ class ModalDissection final : public Dissection {
  public:
   ModalDissection(const Feedback& loop, double theta, const CVector& controller_poles,
                   const Execution& execution)
-      : loop_(loop), reader_(loop, theta), candidates_(loop.roots.size()), backgrounds_(loop.roots.size()) {
+      : loop_(loop),
+        reader_(loop, theta, true),
+        candidates_(loop.roots.size()),
+        backgrounds_(loop.roots.size()) {
     const CVector poles = loop.poles();
     const std::vector<Candidate> candidates = candidates_of(loop, poles);
     const Index count = candidates.size();
@@ -145,7 +149,8 @@ class ModalDissection final : public Dissection {
       if (poles[root].imag() > kRealRoot * poles[root].real())
         place[root] = upper.size(), upper.push_back(root);
     for (Residues& each : simple) each.mode = place[each.mode];
-    lines = choose_lines(std::move(simple), poles(upper), controller_poles);
+    lines = choose_lines(std::move(simple), poles(upper), controller_poles,
+                         [&](const Residues& each) { return in_full(upper[each.mode]).r; });
     for (Residues& line : lines) line.mode = std::exchange(upper[line.mode], -1);
     upper.erase(std::remove(upper.begin(), upper.end(), -1), upper.end());
     broad = poles(upper);
@@ -157,8 +162,7 @@ class ModalDissection final : public Dissection {
     std::vector<Background> all;
     for (size_t lane = 0; lane < crowded.size(); ++lane) {
       const Index root = lines[first + lane].mode;
-      all.push_back(crowded[lane] ? examine(loop_, &candidates_[root], 1, true)[0].background
-                                  : backgrounds_[root]);
+      all.push_back(crowded[lane] ? in_full(root) : backgrounds_[root]);
     }
     return all;
   }
@@ -187,6 +191,8 @@ class ModalDissection final : public Dissection {
   }
 
  private:
+  Background in_full(Index root) const { return examine(loop_, &candidates_[root], 1, true)[0].background; }
+
   const Feedback& loop_;
   FeedbackReader reader_;
   // For each root.

@@ -21,8 +21,8 @@ class Expander {
   // Fills the batch, but for its weights, and returns false at an inadmissible node.
   bool expand(const Frequency* frequencies, int count, Detail detail, Batch& batch,
               BatchKernel::Results& results);
-  // See `PortReader::noise`.
-  Lane noise() const { return reader_->noise(); }
+  // See `Reader::noise`.
+  Lane noise() const { return reader_->fields().noise; }
 
  private:
   void add_curvature(Batch& batch, const View& F, const View& T3, double inverse) const;

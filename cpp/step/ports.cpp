@@ -21,7 +21,6 @@ class FactorisedTaps final : public Taps {
 
     Reader& fields() override { return of_fields; }
     View commands(const Frequency* frequencies) override { return of_commands.whole(frequencies); }
-    Lane noise() const override { return Lane{}; }
 
     FactorResponse of_fields, of_commands;
   };
@@ -42,14 +41,15 @@ class FeedbackTaps final : public Taps {
  private:
   struct Own final : PortReader {
     Own(const Feedback& loop, double theta)
-        : all(loop, theta), scale(loop.plant->command_scale), driven(loop.plant->outputs(), scale.size()) {}
+        : all(loop, theta, true),
+          scale(loop.plant->command_scale),
+          driven(loop.plant->outputs(), scale.size()) {}
 
     Reader& fields() override { return all; }
     View commands(const Frequency*) override {
       fill(driven, [&](Index i, Index j) { return broadcast(1 / scale[j]) * all.closure.driven(i, j); });
       return driven;
     }
-    Lane noise() const override { return all.noise; }
 
     FeedbackReader all;
     const Vector& scale;

@@ -24,8 +24,6 @@ class PortReader {
   virtual Reader& fields() = 0;
   // T₂ above T₄, at the frequencies that `fields` has last read.
   virtual View commands(const Frequency* frequencies) = 0;
-  // The error of θΦ there, beyond what the loop's factorisation has been held to.
-  virtual Lane noise() const = 0;
 };
 
 // What the threads share, at one θ.

@@ -21,7 +21,7 @@ constexpr double kAccepted = 0.05;
 constexpr double kFlatter = 1.4, kGood = 0.75;
 // A step that has gained so many times rtol is followed by another anyway, on a fresh model. So it ends with
 // an iteration that adds less than this share.
-constexpr double kNotLast = 10, kLastShare = 0.03;
+constexpr double kNotLast = 10, kLastShare = 0.01;
 // After a fall this large, the model is too far off to judge new poles.
 constexpr double kLargeFall = 1e-3;
 // The states are balanced again once they have changed by this much, relatively, or a node's weight by this
@@ -32,6 +32,9 @@ constexpr double kLeastMultiplier = 1e-3;
 // A step tries so many new poles, each if it promises this share of rtol.
 constexpr int kMaxSeeds = 3;
 constexpr double kSeedShare = 0.03;
+// A new pole that is of use gains rtol within so many iterations. Later gains creep, and seldom survive a
+// trial.
+constexpr int kSeedAttempts = 5;
 
 // The importance below which a state is held back. Importances span many decades, so it moves in large
 // strides.
@@ -75,7 +78,9 @@ class Descent {
         tolerance_(request.rtol / 10 * base.level()),
         lightest_(lightest_weight(base)),
         expected_(expected) {
-    for (int attempt = 0; attempt < kMaxAttempts && iterate(); ++attempt) continue;
+    const bool seeded = at.get() != &base;
+    for (int attempt = 1; iterate() && attempt < kMaxAttempts; ++attempt)
+      if (seeded && attempt >= kSeedAttempts && at->level() > (1 - request.rtol) * base.level()) break;
   }
 
   const Metric& metric() {

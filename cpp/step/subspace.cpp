@@ -4,7 +4,8 @@ namespace qef {
 namespace {
 
 // The most directions for one plant: to show that no fall is left, and to find one that is plain to see.
-constexpr Index kMaxDirections = 60, kEnoughDirections = 12;
+// Later directions are weak ones, along which the model is far from its parabola.
+constexpr Index kMaxDirections = 60, kEnoughDirections = 8;
 // The share of the fall that may be left unfound.
 constexpr double kSlack = 1e-2;
 
@@ -78,7 +79,7 @@ Subspace::Subspace(const Iterate& at, const Coordinates& coordinates, const Vect
     if (!(left > square(kSlack) * gain) ||
         (left < kSlack * gain && basis_.size() * (gain - previous) < kSlack * gain))
       break;
-    if (plants == 1 && Index(basis_.size()) >= kEnoughDirections && gain > 4 * tolerance) break;
+    if (plants == 1 && Index(basis_.size()) >= kEnoughDirections && gain > tolerance) break;
     for (size_t j = 0; j < basis_.size(); ++j) next -= images[j].dot(next) * basis_[j];
     const Vector image = at.curve(frame, next, shares, stiffness) + extra.cwiseProduct(next);
     const double size = image.dot(next);

@@ -15,7 +15,7 @@ Vector maximise_on_simplex(const Matrix& quadratic, const Vector& linear, Vector
 
 class Subspace {
  public:
-  // H is summed over the plants with `shares`, and stiffened as in `Iterate::curve`. A fall far above
+  // H is summed over the plants with `shares`, and stiffened as in `Iterate::curve`. A fall above
   // `tolerance` is sought less thoroughly.
   Subspace(const Iterate& at, const Coordinates& coordinates, const Vector& shares, double stiffness,
            double tolerance);

@@ -144,7 +144,7 @@ Trial::Trial(const Problem& problem, const Gains& gains, const Task& task, const
   const double most_noise = std::max(task.tolerance / 30, 1e-12);
   if (task.by_modes && (feedback = Feedback::close(problem, gains, execution))) {
     if (!feedback->stable()) return;
-    set_scale(feedback->peak());
+    set_scale(feedback->peak(kLinearLoad / task.theta));
     const double noise = integrate(*Taps::of(*feedback, scale), feedback->poles(), task, execution);
     if (outcome != kFinite || noise <= most_noise * value) return;
     feedback.reset(), spikes.clear();
@@ -159,7 +159,7 @@ Trial::Trial(const Problem& problem, const Gains& gains, const Task& task, const
 
 double Trial::integrate(const Taps& taps, const CVector& loop_poles, Task task, const Execution& execution) {
   outcome = kInadmissible;
-  Phase phase(Phase::cover(loop_poles, kCover));
+  Phase phase(Phase::cover(loop_poles, kCover), execution.threads);
   const Index budget = std::max(kMaxLevel * phase.size(), kMaxNodes);
   const double entries = taps.commands * taps.record_scale.size();
   const bool cheap =
@@ -196,7 +196,7 @@ double Trial::integrate(const Taps& taps, const CVector& loop_poles, Task task, 
     CVector all(phase.size() + poles->size());
     all.head(phase.size()) = phase.poles(), all.tail(poles->size()) = *poles;
     spikes.insert(spikes.end(), poles->begin(), poles->end());
-    phase = Phase(all);
+    phase = Phase(all, execution.threads);
     task.level = std::min(task.level, 16);
   }
 }

@@ -157,7 +157,7 @@ class Objective:
     def _certified(
         self, trial: core.Trial, matrices: Callable[[], tuple[Array, Array, Array]], rtol: float
     ) -> tuple[float, float] | None:
-        """Return one plant's cost and its error. The loop's matrices are needed only if the trial's form is too rough."""
+        """Return one plant's cost and its error. The matrices are needed only if the trial's loop is too rough."""
         loop = loop_of(trial)
         if isinstance(loop, Resolvent):
             rough = loop.noise > rtol / 100 * math.sqrt(loop.energy)
