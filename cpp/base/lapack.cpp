@@ -34,7 +34,7 @@ void (*zgeev)(char*, char*, Int*, Complex*, Int*, Complex*, Complex*, Int*, Comp
 void (*dsyev)(char*, char*, Int*, double*, Int*, double*, double*, Int*, Int*);
 void (*dtrsyl)(char*, char*, Int*, Int*, Int*, const double*, Int*, const double*, Int*, double*, Int*,
                double*, Int*);
-void (*dgeqrf)(Int*, Int*, double*, Int*, double*, double*, Int*, Int*);
+void (*dgeqrt)(Int*, Int*, Int*, double*, Int*, double*, Int*, double*, Int*);
 void (*dgesdd)(char*, Int*, Int*, double*, Int*, double*, double*, Int*, double*, Int*, double*, Int*, Int*,
                Int*);
 void (*dpotrf)(char*, Int*, double*, Int*, Int*);
@@ -107,7 +107,7 @@ void load_lapack(const std::function<void*(const char*, const char*)>& find) {
   load(zgeev, "lapack", "zgeev");
   load(dsyev, "lapack", "dsyev");
   load(dtrsyl, "lapack", "dtrsyl");
-  load(dgeqrf, "lapack", "dgeqrf");
+  load(dgeqrt, "lapack", "dgeqrt");
   load(dgesdd, "lapack", "dgesdd");
   load(dpotrf, "lapack", "dpotrf");
   load(dpotrs, "lapack", "dpotrs");
@@ -182,21 +182,23 @@ Decomposition schur(const CMatrix& a) {
 }
 
 Matrix triangular_factor(const Panel& a) {
-  Int rows = std::max(a.rows, a.cols), cols = a.cols, size = 64 * cols, info = 0;
+  Int rows = std::max(a.rows, a.cols), cols = a.cols, band = std::min<Int>(cols, 32), info = 0;
   Matrix copy = Matrix::Zero(rows, cols);
   for (Index j = 0; j < cols; ++j) std::copy_n(a.data + j * a.stride, a.rows, &copy(0, j));
-  std::vector<double> reflectors(cols), work(size);
-  dgeqrf(&rows, &cols, copy.data(), &rows, reflectors.data(), work.data(), &size, &info);
+  // Its panels are factorised recursively, by matrix products, which suits a tall matrix.
+  std::vector<double> reflectors(band * cols), work(band * cols);
+  if (cols) dgeqrt(&rows, &cols, &band, copy.data(), &rows, reflectors.data(), &band, work.data(), &info);
   return copy.topRows(cols).triangularView<Eigen::Upper>();
 }
 
-CVector real_eigenvalues(Matrix a) {
-  char none = 'N';
+CVector real_eigenvalues(Matrix a, Matrix* vectors) {
+  char none = 'N', right = vectors ? 'V' : 'N';
+  if (vectors) vectors->resize(a.rows(), a.rows());
   Int n = a.rows(), one = 1, size = 64 * n, info = !a.allFinite();
   Vector real(n), imaginary(n), work(size);
   if (n && !info)
-    dgeev(&none, &none, &n, a.data(), &n, real.data(), imaginary.data(), nullptr, &one, nullptr, &one,
-          work.data(), &size, &info);
+    dgeev(&none, &right, &n, a.data(), &n, real.data(), imaginary.data(), nullptr, &one,
+          vectors ? vectors->data() : nullptr, &n, work.data(), &size, &info);
   return info ? CVector::Constant(n, std::nan(""))
               : CVector(real.cast<Complex>() + Complex(0, 1) * imaginary);
 }

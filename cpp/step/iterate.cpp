@@ -1,6 +1,9 @@
 #include "step/iterate.hpp"
 
+#include <utility>
+
 #include "factor/balance.hpp"
+#include "simd/real_products.hpp"
 #include "step/shifted_solve.hpp"
 
 namespace qef {
@@ -17,18 +20,39 @@ void set_constant(const View& a, const Matrix& values) {
   fill(a, [&](Index i, Index j) { return broadcast(Complex(values(i, j))); });
 }
 
-// One thread's workspace, and its share of a sum over slabs.
-struct Work {
-  void reserve(const Slab& slab) {
-    if (wide.cols < slab.inputs.cols) wide = {slab.outputs.rows, slab.inputs.cols};
-    if (Q.rows == 0) Q = {slab.K.rows, slab.K.cols / slab.count}, curved = {Q.rows, Q.cols};
-  }
+// Poles and residues pay from this order on, and at so many states for each command or record.
+constexpr Index kLeastModalOrder = 12, kStatesPerPort = 6;
 
-  LaneMatrix wide{0, 0}, Q{0, 0}, curved{0, 0}, scratch{0, 0};
-  Matrix sum;
-};
+// The rows of the output side run backwards.
+Matrix flipped(Matrix change, Index order) {
+  change.topRows(order).colwise().reverseInPlace();
+  return change;
+}
+
+// Room for a matrix of at least this size.
+View room(LaneMatrix& matrix, Index rows, Index cols) {
+  if (matrix.rows < rows || matrix.cols < cols)
+    matrix = {std::max(matrix.rows, rows), std::max(matrix.cols, cols)};
+  return matrix.block(0, 0, rows, cols);
+}
+
+// `real_product` wants an even number of columns.
+Index even_count(const Slab& slab) { return slab.count + slab.count % 2; }
+
+// A batch's matrix, row by row, in a column of `entries`.
+View unpacked(const View& matrix, const View& entries, Index batch) {
+  fill(matrix, [&](Index i, Index j) { return entries(i * matrix.cols + j, batch); });
+  return matrix;
+}
 
 }  // namespace
+
+// One thread's workspace, and its share of a sum over slabs.
+struct Iterate::Work {
+  LaneMatrix wide{0, 0}, Q{0, 0}, first{0, 0}, second{0, 0}, basis{0, 0}, scratch{0, 0};
+  Matrix sum;
+  RowMatrix modal_sum;
+};
 
 Matrix block_diagonal(const Matrix& first, const Matrix& second) {
   Matrix both = Matrix::Zero(first.rows() + second.rows(), first.cols() + second.cols());
@@ -81,27 +105,50 @@ void Iterate::factorise() {
   Matrix Z = Matrix::Identity(k, k), mix = Matrix::Identity(r, angles.size() ? 3 * r : r);
   const Vector scale = gains.a.allFinite() ? balance(gains.a) : Vector::Ones(k);
   S_ = scaled(gains.a, scale);
-  if (real_schur(S_, Z, false) < 0) S_ = Vector::Constant(k, std::nan("")).asDiagonal();
+  std::optional<PoleResidue::Form> form;
+  if (k >= std::max(kLeastModalOrder, kStatesPerPort * std::max(d, r))) form = PoleResidue::form_of(S_);
+  if (form)
+    S_ = form->S, Z = form->V;
+  else if (real_schur(S_, Z, false) < 0)
+    S_ = Vector::Constant(k, std::nan("")).asDiagonal();
   for (Index j = 0; j < angles.size(); ++j)
     mix(j, r + j) = std::sin(angles[j]), mix(j, 2 * r + j) = 1 - std::cos(angles[j]);
   const Matrix from = scale.asDiagonal() * Z;
-  right_inverse = Z.transpose() * scale.cwiseInverse().asDiagonal();
+  right_inverse = (form ? form->W : Matrix(Z.transpose())) * scale.cwiseInverse().asDiagonal();
   left_inverse = from.rowwise().reverse();
   frame = {block_diagonal(right_inverse.colwise().reverse(), Matrix::Identity(d, d)),
            block_diagonal(from, mix)};
   b_ = real_gemm(real_gemm(right_inverse, kPlain, gains.b, kPlain), kPlain, mix, kPlain);
   c_ = real_gemm(gains.c, kPlain, from, kPlain);
+  if (form) modal_.emplace(S_, b_, c_);
+}
+
+void Iterate::respond(Slab& slab, Work& work) const {
+  const Index k = S_.rows(), d = c_.rows(), r = b_.cols();
+  slab.K = {d, slab.count * r};
+  if (modal_) {
+    const View basis = room(work.basis, k, even_count(slab)), entries = room(work.wide, d * r, basis.cols);
+    modal_->set_basis(slab.batches, slab.count, basis);
+    real_product(entries, modal_->terms, basis);
+    for (Index b = 0; b < slab.count; ++b) unpacked(slab(slab.K, b), entries, b);
+    return;
+  }
+  slab.inputs = {k + r, slab.count * r};
+  const View states = slab.inputs.middle_rows(0, k);
+  for (Index b = 0; b < slab.count; ++b) set_constant(slab(states, b), b_);
+  shifted_solve(S_, slab, 1, states);
+  gemm(panel(slab.K), panel(states), kPlain, c_, kAdjoint);
 }
 
 double Iterate::slab_flops() const {
   const Index k = S_.rows(), d = c_.rows(), r = b_.cols();
-  return kLanes * slabs[0].count *
-         (4.0 * r * (k + 8 * d + 8) * (k + r) + slabs[0].batches->curvature->flops());
+  const double of_states = modal_ ? k * (8.0 * d * r + 50) : 4.0 * r * (k + 8 * d + 8) * (k + r);
+  return kLanes * slabs[0].count * (of_states + slabs[0].batches->curvature->flops());
 }
 
 void Iterate::evaluate(const Iterate* base) {
   factorise();
-  const Index k = S_.rows(), d = c_.rows(), r = b_.cols();
+  const Index d = c_.rows(), r = b_.cols();
   struct Sums {
     double first = 0, coarse = 0, size = 0, second = 0, strain = 0;
   };
@@ -109,22 +156,21 @@ void Iterate::evaluate(const Iterate* base) {
   std::vector<Work> works(execution.threads);
   for_each_task(execution, slabs.size(), slab_flops(), [&](long task, int thread) {
     Slab& slab = slabs[task];
-    slab.inputs = {k + r, slab.count * r}, slab.phase = {1, slab.count};
-    slab.K = {d, slab.count * r}, slab.pull = {d, slab.count * r};
-    const View states = slab.inputs.middle_rows(0, k);
-    for (Index b = 0; b < slab.count; ++b) set_constant(slab(states, b), b_);
-    shifted_solve(S_, slab, 1, states);
-    gemm(panel(slab.K), panel(states), kPlain, c_, kAdjoint);
-    if (base) slab.Q = {d, slab.count * r}, slab.sensitivity = {r, slab.count * r};
+    respond(slab, works[thread]);
+    slab.phase = {1, slab.count}, slab.pull = {d, slab.count * r}, slab.right = {r, slab.count * r};
+    if (base) slab.Q = {d, slab.count * r};
     const LaneMatrix change(d, r);
     for (Index b = 0; b < slab.count; ++b) {
       const Batch& batch = slab.batches[b];
       const View pull = slab(slab.pull, b);
       slab.phase(0, b) = shifted_phase(S_, batch.frequency);
       fill(pull, [&](Index i, Index j) { return batch.weight * batch.slope(i, j); });
-      if (!base) continue;
+      if (!base) {
+        set_identity(slab(slab.right, b));
+        continue;
+      }
       const View K = slab(slab.K, b), old = slab(base->slabs[task].K, b), Q = slab(slab.Q, b),
-                 inverse = slab(slab.sensitivity, b);
+                 inverse = slab(slab.right, b);
       fill(change, [&](Index i, Index j) { return K(i, j) - old(i, j); });
       small_product<false, false>(inverse, batch.T4, change);
       fill(inverse, [&](Index i, Index j) { return broadcast(Complex(i == j)) - inverse(i, j); });
@@ -208,48 +254,110 @@ double Iterate::peak() const {
   return std::sqrt(most);
 }
 
-// With R = (iλ − a)⁻¹, dQ = (I + Q T₄) [c R, I] · change · [R b; I] (I − T₄ δK)⁻¹.
-void Iterate::linearise() {
-  if (linearised_) return;
-  linearised_ = true;
+// With R = (iλ − a)⁻¹, dK = [c R, I] · change · [R b; I].
+void Iterate::set_signals(Slab& slab) const {
   const Index k = S_.rows(), d = c_.rows(), r = b_.cols();
-  const Matrix backwards = S_.transpose().reverse(), seen = c_.transpose().colwise().reverse();
-  std::vector<Work> works(execution.threads);
-  std::vector<Matrix> parts(trials.size() * execution.threads);
+  const auto solve = [&](const View& side, const Matrix& S, const Matrix& ports, double sign) {
+    const View states = side.middle_rows(0, k);
+    for (Index b = 0; b < slab.count; ++b) set_constant(slab(states, b), ports);
+    shifted_solve(S, slab, sign, states, !modal_);
+  };
+  if (modal_) solve(slab.inputs = {k + r, slab.count * r}, S_, b_, 1);
+  solve(slab.outputs = {k + d, slab.count * d}, backwards_, c_.transpose().colwise().reverse(), -1);
+  const LaneMatrix copy(is_base_ ? 0 : k, std::max(d, r));
+  for (Index b = 0; b < slab.count; ++b)
+    for (const auto& [side, factor] : {std::pair(slab(slab.inputs, b), slab(slab.right, b)),
+                                       std::pair(slab(slab.outputs, b), slab(slab.left, b))}) {
+      fill(side.middle_rows(k, side.cols), factor);
+      if (is_base_) continue;
+      fill(copy.columns(0, side.cols), side);
+      small_product<false, false>(side.middle_rows(0, k), copy.columns(0, side.cols), factor);
+    }
+}
+
+void Iterate::add_signals() {
+  linearise();
+  if (!modal_ || std::exchange(has_signals_, true)) return;
+  const double flops = kLanes * slabs[0].count * 20.0 * S_.rows() * square(c_.rows() + b_.cols());
+  for_each_task(execution, slabs.size(), flops / 4, [&](long task, int) {
+    if (slabs[task].curved()) set_signals(slabs[task]);
+  });
+}
+
+void Iterate::push(const Slab& slab, const Change& change, Work& work) const {
+  const Index d = c_.rows(), r = b_.cols();
+  const View Q = room(work.Q, d, slab.count * r);
+  if (!modal_) {
+    const View wide = room(work.wide, slab.outputs.rows, slab.inputs.cols);
+    gemm(panel(wide), panel(slab.inputs), kPlain, change.matrices, kAdjoint);
+    for (Index b = 0; b < slab.count; ++b)
+      small_product<true, false>(slab(Q, b), slab(slab.outputs, b), slab(wide, b));
+    return;
+  }
+  const View entries = room(work.wide, d * r, slab.basis.cols), dK = room(work.first, d, r),
+             half = room(work.second, d, r);
+  real_product(entries, change.terms, slab.basis);
+  for (Index b = 0; b < slab.count; ++b) {
+    small_product<true, false>(half, slab(slab.left, b), unpacked(dK, entries, b));
+    small_product<false, false>(slab(Q, b), half, slab(slab.right, b));
+  }
+}
+
+void Iterate::pull(const Slab& slab, const View& of_Q, Work& work) const {
+  const Index k = S_.rows(), d = c_.rows(), r = b_.cols();
+  if (!modal_) {
+    const View wide = room(work.wide, slab.outputs.rows, slab.inputs.cols);
+    for (Index b = 0; b < slab.count; ++b)
+      small_product<false, false>(slab(wide, b), slab(slab.outputs, b), slab(of_Q, b));
+    if (work.sum.size() == 0) work.sum.setZero(k + d, k + r);
+    return gemm(work.sum, panel(wide), kAdjoint, panel(slab.inputs), kPlain, 1);
+  }
+  const View entries = room(work.wide, d * r, slab.count), of_K = room(work.first, d, r),
+             half = room(work.second, d, r);
+  for (Index b = 0; b < slab.count; ++b) {
+    small_product<false, false>(half, slab(slab.left, b), slab(of_Q, b));
+    small_product<false, true>(of_K, half, slab(slab.right, b));
+    for (Index entry = 0; entry < d * r; ++entry) entries(entry, b) = of_K(entry / r, entry % r);
+  }
+  // Only a curved slab is read again, and so keeps its basis.
+  const View basis = slab.curved() ? View(slab.basis) : room(work.basis, 2 * k, slab.count);
+  if (!slab.curved()) modal_->set_basis(slab.batches, slab.count, basis);
+  if (work.modal_sum.size() == 0) work.modal_sum.setZero(d * r, 2 * k);
+  add_real_outer(work.modal_sum, entries, basis.columns(0, slab.count));
+}
+
+Matrix Iterate::total(const Work* works, Index count) const {
+  const Index k = S_.rows(), d = c_.rows(), r = b_.cols();
+  const auto summed = [&](auto sum, auto Work::* part) {
+    for (const Work* work = works; work < works + count; ++work)
+      if ((work->*part).size()) sum += work->*part;
+    return sum;
+  };
+  if (!modal_) return summed(Matrix::Zero(k + d, k + r).eval(), &Work::sum);
+  return flipped(modal_->pull(summed(RowMatrix::Zero(d * r, 2 * k).eval(), &Work::modal_sum)), k);
+}
+
+void Iterate::linearise() {
+  if (std::exchange(linearised_, true)) return;
+  const Index d = c_.rows(), threads = execution.threads;
+  backwards_ = S_.transpose().reverse();
+  std::vector<Work> works(trials.size() * threads);
   for_each_task(execution, slabs.size(), 2 * slab_flops(), [&](long task, int thread) {
     Slab& slab = slabs[task];
-    slab.outputs = {k + d, slab.count * d};
-    const View states = slab.outputs.middle_rows(0, k);
-    for (Index b = 0; b < slab.count; ++b) set_constant(slab(states, b), seen);
-    shifted_solve(backwards, slab, -1, states);
-    Work& work = works[thread];
-    work.reserve(slab);
-    const View wide = work.wide.columns(0, slab.inputs.cols);
-    const LaneMatrix copy(is_base_ ? 0 : k, std::max(d, r));
+    slab.left = {d, slab.count * d};
     for (Index b = 0; b < slab.count; ++b) {
-      const View inputs = slab(slab.inputs, b), outputs = slab(slab.outputs, b);
-      const View of_record = inputs.middle_rows(k, r), of_command = outputs.middle_rows(k, d);
-      if (is_base_) {
-        set_identity(of_record), set_identity(of_command);
-      } else {
-        fill(of_record, slab(slab.sensitivity, b));
-        small_product<true, true>(of_command, slab.batches[b].T4, slab(slab.Q, b));
-        for (Index i = 0; i < d; ++i) of_command(i, i).re += 1;
-        for (const View& side : {inputs, outputs}) {
-          fill(copy.columns(0, side.cols), side);
-          small_product<false, false>(side.middle_rows(0, k), copy.columns(0, side.cols),
-                                      side.middle_rows(k, side.cols));
-        }
-      }
-      small_product<false, false>(slab(wide, b), outputs, slab(slab.pull, b));
+      const View left = slab(slab.left, b);
+      is_base_ ? set_zero(left) : small_product<true, true>(left, slab.batches[b].T4, slab(slab.Q, b));
+      for (Index i = 0; i < d; ++i) left(i, i).re += 1;
     }
-    Matrix& part = parts[slab.plant * execution.threads + thread];
-    if (part.size() == 0) part.setZero(k + d, k + r);
-    gemm(part, panel(wide), kAdjoint, panel(slab.inputs), kPlain, 1);
+    if (!modal_)
+      set_signals(slab);
+    else if (slab.curved())
+      modal_->set_basis(slab.batches, slab.count, slab.basis = {2 * S_.rows(), even_count(slab)});
+    pull(slab, slab.pull, works[slab.plant * threads + thread]);
   });
-  gradients_.assign(trials.size(), Matrix::Zero(k + d, k + r));
-  for (size_t j = 0; j < parts.size(); ++j)
-    if (parts[j].size()) gradients_[j / execution.threads] += parts[j];
+  for (size_t plant = 0; plant < trials.size(); ++plant)
+    gradients_.push_back(total(&works[plant * threads], threads));
 }
 
 Frame Iterate::compose(const Frame& coordinates) const {
@@ -277,13 +385,15 @@ Vector Iterate::gradient(const Frame& composed, Index plant) const {
 Vector Iterate::curve(const Frame& composed, const Vector& direction, const Vector& shares,
                       double stiffness) const {
   const Index k = S_.rows(), r = gains.b.cols(), rows = composed.left.cols(), cols = composed.right.rows();
-  Matrix change = composed.lift({direction.data(), rows, cols, rows}, execution.threads);
+  Change prepared{composed.lift({direction.data(), rows, cols, rows}, execution.threads), {}};
+  Matrix& change = prepared.matrices;
   for (Index j = 0; j < angles.size(); ++j)
     for (Index i = 0; i < k; ++i) {
       const double turn = b_(k - 1 - i, j) * direction[rows * cols + j];
       change(i, k + r + j) += std::cos(angles[j]) * turn;
       change(i, k + 2 * r + j) += std::sin(angles[j]) * turn;
     }
+  if (modal_) prepared.terms = modal_->push(flipped(std::move(change), k));
   std::vector<const Slab*> used;
   for (const Slab& slab : slabs)
     if (slab.curved() && shares[slab.plant] > 0) used.push_back(&slab);
@@ -291,23 +401,17 @@ Vector Iterate::curve(const Frame& composed, const Vector& direction, const Vect
   for_each_task(execution, used.size(), 2 * slab_flops(), [&](long task, int thread) {
     const Slab& slab = *used[task];
     Work& work = works[thread];
-    work.reserve(slab);
-    if (work.sum.size() == 0) work.sum.setZero(change.rows(), change.cols());
-    const View wide = work.wide.columns(0, slab.inputs.cols);
-    gemm(panel(wide), panel(slab.inputs), kPlain, change, kAdjoint);
+    push(slab, prepared, work);
+    const View all = work.Q.columns(0, slab.K.cols), weighted = room(work.first, all.rows, b_.cols());
     for (Index b = 0; b < slab.count; ++b) {
       const Lane weight = shares[slab.plant] * stiffened(slab.batches[b].curved_weight, stiffness);
-      small_product<true, false>(work.Q, slab(slab.outputs, b), slab(wide, b));
-      fill(work.Q, [&](Index i, Index j) { return weight * work.Q(i, j); });
-      slab.batches[b].curvature->apply(work.curved, work.Q, work.scratch);
-      small_product<false, false>(slab(wide, b), slab(slab.outputs, b), work.curved);
+      const View Q = slab(all, b);
+      fill(weighted, [&](Index i, Index j) { return weight * Q(i, j); });
+      slab.batches[b].curvature->apply(Q, weighted, work.scratch);
     }
-    gemm(work.sum, panel(wide), kAdjoint, panel(slab.inputs), kPlain, 1);
+    pull(slab, all, work);
   });
-  change.setZero();
-  for (const Work& work : works)
-    if (work.sum.size()) change += work.sum;
-  return lower(composed, change);
+  return lower(composed, total(works.data(), works.size()));
 }
 
 }  // namespace qef

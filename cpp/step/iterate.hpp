@@ -1,11 +1,11 @@
 // The model of the cost between two trials, at one controller.
 //
 // On each plant the model is the sum over the trial's nodes of Re Tr(Q* (slope + 𝓗(Q) / 2)). It is quadratic
-// in Q, but Q is that of the controller exactly. That takes the controller's own Schur form and no closed
-// loop.
+// in Q, but Q is that of the controller exactly. That takes the controller's own poles and residues, or its
+// Schur form, and no closed loop.
 #pragma once
 
-#include "step/trial.hpp"
+#include "step/pole_residue.hpp"
 
 namespace qef {
 
@@ -41,10 +41,11 @@ struct Slab {
   const Batch* batches;
   Index count, plant;
   // dQ = outputs* · change · inputs, for a change of the controller's matrices in the Iterate's `frame`.
-  LaneMatrix inputs{0, 0}, outputs{0, 0};
+  // Poles and residues need these only for a Metric, and have the `basis` of a PoleResidue instead.
+  LaneMatrix inputs{0, 0}, outputs{0, 0}, basis{0, 0};
   LaneMatrix K{0, 0}, Q{0, 0};
-  LaneMatrix sensitivity{0, 0};  // (I − T₄ δK)⁻¹
-  LaneMatrix pull{0, 0};         // the model's gradient in Q, times the weights
+  LaneMatrix left{0, 0}, right{0, 0};  // dQ = left* dK right: (I + Q T₄)* and (I − T₄ δK)⁻¹
+  LaneMatrix pull{0, 0};               // the model's gradient in Q, times the weights
   LaneMatrix phase{0, 0};  // that of the closed loop's characteristic polynomial over the trial's open loop's
 
   bool curved() const { return batches->curvature.has_value(); }
@@ -70,8 +71,10 @@ class Iterate {
   Vector by_gain() const;
   double peak() const;
 
-  // Must be called before what follows, and before `Slab::inputs` and `Slab::outputs` are read.
+  // Must be called before what follows, and before `Slab::left` is read.
   void linearise();
+  // Must be called before a curved slab's `inputs` and `outputs` are read.
+  void add_signals();
   // Directions are vectors in a Frame: the entries of y, by columns, and then the angles if those are free.
   Frame compose(const Frame& coordinates) const;
   Vector gradient(const Frame& composed, Index plant) const;
@@ -93,13 +96,29 @@ class Iterate {
   Matrix left_inverse, right_inverse;
 
  private:
+  struct Work;
+
   void factorise();
+  void respond(Slab& slab, Work& work) const;
+  void set_signals(Slab& slab) const;
+  // A change of the controller's matrices, as `push` takes it.
+  struct Change {
+    Matrix matrices;
+    RowMatrix terms;
+  };
+  // Sets each batch's `work.Q` to dQ.
+  void push(const Slab& slab, const Change& change, Work& work) const;
+  // Adds to `work` the adjoint of that map, of these d × r matrices.
+  void pull(const Slab& slab, const View& of_Q, Work& work) const;
+  Matrix total(const Work* works, Index count) const;
   void evaluate(const Iterate* base);
   Vector lower(const Frame& composed, const Matrix& whole) const;
   double slab_flops() const;
 
-  bool is_base_, linearised_ = false;
-  Matrix S_, b_, c_;  // in the Schur basis; b_ serves the whole record, with its derivatives in the angles
+  bool is_base_, linearised_ = false, has_signals_ = false;
+  Matrix S_, b_, c_;  // in the basis of S_; b_ serves the whole record, with its derivatives in the angles
+  Matrix backwards_;  // the S of the output side
+  std::optional<PoleResidue> modal_;  // if S_ is block diagonal
   std::vector<Matrix> gradients_;
 };
 

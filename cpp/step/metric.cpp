@@ -62,8 +62,9 @@ std::pair<Matrix, Matrix> Metric::Side::innovation(const Vector& fading, Index c
   return {shear, powers(rest)};
 }
 
-Metric::Metric(const Iterate& at, const Vector& shares, double stiffness)
+Metric::Metric(Iterate& at, const Vector& shares, double stiffness)
     : records_(at.gains.b.cols()), cost_(at.level()) {
+  at.add_signals();
   const Index k = at.gains.a.rows();
   std::vector<double> reciprocals;
   for (const Slab& slab : at.slabs)

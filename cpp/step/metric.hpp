@@ -30,9 +30,9 @@ struct Coordinates {
 
 class Metric {
  public:
-  // `at` must be linearised, and `stiffness` is that of `Iterate::curve`. States that are unseen or undriven
+  // `stiffness` is that of `Iterate::curve`. States that are unseen or undriven
   // get no coordinate, and so never move.
-  Metric(const Iterate& at, const Vector& shares, double stiffness);
+  Metric(Iterate& at, const Vector& shares, double stiffness);
 
   // The damping raises the diagonal to what it would be if no importance were below `damping`. States whose
   // importance is below `fall`, the relative fall that is expected, are about to change entirely, so the

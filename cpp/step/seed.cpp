@@ -14,8 +14,7 @@ struct Table {
 };
 
 Table tabulate(const Iterate& at, const Vector& multipliers) {
-  const Index k = at.gains.a.rows(), d = at.gains.c.rows(), r = at.gains.b.cols(),
-              whole = at.slabs[0].inputs.rows - k;
+  const Index d = at.gains.c.rows(), r = at.gains.b.cols(), whole = at.slabs[0].right.rows;
   Index batches = 0;
   for (const Slab& slab : at.slabs) batches += multipliers[slab.plant] > 0 ? slab.count : 0;
   Table table{{}, {batches, d * r}, {batches, d * r}};
@@ -25,8 +24,7 @@ Table tabulate(const Iterate& at, const Vector& multipliers) {
     for (Index b = 0; multipliers[slab.plant] > 0 && b < slab.count; ++b) {
       const Batch& batch = slab.batches[b];
       const Index row = table.frequencies.size();
-      const View left = slab(slab.outputs, b).middle_rows(k, d),
-                 right = slab(slab.inputs, b).middle_rows(k, r);
+      const View left = slab(slab.left, b), right = slab(slab.right, b).middle_rows(0, r);
       table.frequencies.push_back(batch.frequency);
       small_product<false, false>(half, left, slab(slab.pull, b));
       small_product<false, true>(slope, half, right);

@@ -33,7 +33,7 @@ void solve_diagonal(const Matrix& S, Index i, const Lane& frequency, const View&
 
 }  // namespace
 
-void shifted_solve(const Matrix& S, const Slab& slab, double sign, const View& X) {
+void shifted_solve(const Matrix& S, const Slab& slab, double sign, const View& X, bool coupled) {
   for (Index end = S.rows(); end > 0;) {
     Index begin = std::max<Index>(0, end - kBlock);
     begin -= ends_pair(S, begin);
@@ -42,15 +42,16 @@ void shifted_solve(const Matrix& S, const Slab& slab, double sign, const View& X
       for (Index b = 0; b < slab.count; ++b)
         solve_diagonal(S, last, sign * slab.batches[b].frequency, slab(X, b));
       const Entry *upper = X.row(first), *lower = X.row(last);
-      for (Index i = begin; i < first; ++i) {
+      for (Index i = begin; coupled && i < first; ++i) {
         const Lane x = broadcast(S(i, first)), y = broadcast(last > first ? S(i, last) : 0.0);
         Entry* row = X.row(i);
         for (Index j = 0; j < X.cols; ++j) row[j] = row[j] + x * upper[j] + y * lower[j];
       }
       last = first - 1;
     }
-    gemm(panel(X.middle_rows(0, begin)), panel(X.middle_rows(begin, end - begin)), kPlain,
-         Panel(S).block(0, begin, begin, end - begin), kAdjoint, 1);
+    if (coupled)
+      gemm(panel(X.middle_rows(0, begin)), panel(X.middle_rows(begin, end - begin)), kPlain,
+           Panel(S).block(0, begin, begin, end - begin), kAdjoint, 1);
     end = begin;
   }
 }

@@ -6,8 +6,8 @@
 namespace qef {
 
 // Overwrites X with (± iλ − S)⁻¹ X, at the frequencies of the slab's batches, among which the columns of X
-// are shared.
-void shifted_solve(const Matrix& S, const Slab& slab, double sign, const View& X);
+// are shared. Unless it is `coupled`, S is block diagonal.
+void shifted_solve(const Matrix& S, const Slab& slab, double sign, const View& X, bool coupled = true);
 
 // det(iλ − S) over its modulus.
 Entry shifted_phase(const Matrix& S, const Lane& frequency);

@@ -1,0 +1,52 @@
+// A controller as poles and residues, in which a node costs O(k dr) and not O(k²).
+//
+// Of a change of a, all but the move of the poles is a change of basis, a X − X a. That has the same effect
+// as adding X b to b and −c X to c. So dK has a term in each resolvent and one in its square, and nothing
+// else.
+#pragma once
+
+#include "base/lapack.hpp"
+#include "step/trial.hpp"
+
+namespace qef {
+
+class PoleResidue {
+ public:
+  // a = V S W, where S is block diagonal with real poles and blocks [[α, β], [−β, α]].
+  struct Form {
+    Matrix S, V, W;
+  };
+  // Nothing, unless the poles are well apart and well conditioned.
+  static std::optional<Form> form_of(const Matrix& a);
+
+  // b and c are in the basis of S.
+  PoleResidue(const Matrix& S, Matrix b, Matrix c);
+
+  // Sets a column for each batch: k functions of frequency, which span the resolvents, and, if there are rows
+  // for them, k that span their squares. A further column is set to zero.
+  void set_basis(const Batch* batches, Index count, const View& basis) const;
+
+  // The coefficients of dK in that basis, with a row for each entry, for a change [[da, db], [dc, 0]].
+  RowMatrix push(const Matrix& change) const;
+  // The adjoint of `push`.
+  Matrix pull(const RowMatrix& sums) const;
+
+  RowMatrix terms;  // those of K itself, in the first k functions
+
+ private:
+  struct Mode {
+    Index first;
+    bool paired;
+    Complex pole;
+  };
+
+  RowMatrix terms_of(const Matrix& c, const Matrix& b) const;
+  // The X for which S X − X S is the part of M that moves no pole; or the adjoint of that map.
+  Matrix gauge(const Panel& M, bool adjoint) const;
+
+  std::vector<Mode> modes_;
+  Matrix b_, c_;
+  CMatrix apart_, across_;  // 1 / (p − q) and 1 / (p − conj q), or zero where that is the same pole
+};
+
+}  // namespace qef
