@@ -12,6 +12,7 @@
 | angles | `design` with `optimize_angles=True`, at two orders |
 | sweep | `sweep(drawn.problem, drawn.thetas, order=order)` |
 | tune | `tune(drawn.problem, drawn.theta, *drawn.structure)` |
+| crowd | `design` at two low orders, for so many modes that the plant is factorised once |
 | hard | `design` at full order, for the plants of `hard_plants` |
 """
 
@@ -27,7 +28,15 @@ import qefcontrol as qef
 from . import experiments
 from .hard_plants import LARGE_EVERY, Generator, decades, hard_problem, hard_theta
 
-COUNTS = {"plant": 200, "family": 30, "tune": 50, "angles": 8, "sweep": 6, "hard": 5 * LARGE_EVERY}
+COUNTS = {
+    "plant": 200,
+    "family": 30,
+    "tune": 50,
+    "angles": 8,
+    "sweep": 6,
+    "crowd": 12,
+    "hard": 5 * LARGE_EVERY,
+}
 # One plant in this many is a membrane.
 _MEMBRANE_EVERY = 12
 
@@ -196,6 +205,16 @@ def _sweep(rng: Generator, number: int) -> Case:
     return Case("sweep", number, model, problem, thetas, (2, len(problem.plant.A)))
 
 
+def _crowd(rng: Generator, number: int) -> Case:
+    """The cost weighs the first modes alone, one for each loop. A few states are far from LQG, so θ is low."""
+    loops = 1 + (number % 4 == 3)
+    model = _oscillators(rng, int(rng.integers(12, 17)), loops)
+    spectators = tuple(mode._replace(weight=0.0) for mode in model.modes[loops:])
+    model = model._replace(modes=model.modes[:loops] + spectators)
+    problem = model.problem()
+    return Case("crowd", number, model, problem, (_theta(problem, decades(rng, -6, -2)),), (2, 3))
+
+
 def _hard(rng: Generator, number: int) -> Case:
     name, problem = hard_problem(number)
     return Case("hard", number, name, problem, (hard_theta(rng, problem),), (len(problem.plant.A),))
@@ -265,4 +284,5 @@ _KINDS: dict[str, tuple[int, Callable[[Generator, int], Case]]] = {
     "tune": (6, _tune),
     "angles": (7, _angles),
     "sweep": (8, _sweep),
+    "crowd": (9, _crowd),
 }

@@ -5,11 +5,11 @@
 namespace qef {
 namespace {
 
-// Up to this many bytes of operands, packing them costs more than it saves.
-constexpr Index kUnpackedBytes = 100000;
+// Up to this many bytes of operands, or rows of the result, packing them costs more than it saves.
+constexpr Index kUnpackedBytes = 100000, kUnpackedRows = 3;
 
 bool unpacked(const View& a, const View& b) {
-  return (a.rows + b.rows) * a.cols * Index{sizeof(Entry)} <= kUnpackedBytes;
+  return a.rows <= kUnpackedRows || (a.rows + b.rows) * a.cols * Index{sizeof(Entry)} <= kUnpackedBytes;
 }
 
 template <int Rows>

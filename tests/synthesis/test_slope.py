@@ -36,6 +36,8 @@ PROBLEMS = {
     "tall F": lambda: tall(random_problem(3, n=4, m=4)),
     "many fields": lambda: random_problem(4, n=2, m=24, r=2),
     "many fields, defective": lambda: cascaded(random_problem(4, n=2, m=40, r=2)),
+    "poles and residues": lambda: random_problem(5, n=12, m=4, r=1, d=1),
+    "poles and residues, several loops": lambda: random_problem(6, n=18, m=8, r=3, d=2),
     "nearly pure": lambda: experiments.particle(back_action=0.05, efficiency=0.99, control_weight=0.01),
     "cold": lambda: qef.examples.cavity(bath_rate=0.25, occupancy=0.02),
     "amplifier": qef.examples.parametric_amplifier,
@@ -119,9 +121,9 @@ def test_two_threads_give_the_gradient_and_the_products_of_one():
     assert relative(two.curve(0, direction), one.curve(0, direction)) < 1e-10
 
 
-@pytest.mark.parametrize("fields", [8, 56])
-def test_the_gradient_in_the_angles_is_that_of_differences(fields):
-    problem, angles, h = random_problem(1, n=4, m=fields, r=2, d=2), np.array([0.3, -0.2]), 1e-4
+@pytest.mark.parametrize(("states", "fields"), [(4, 8), (4, 56), (12, 8)])
+def test_the_gradient_in_the_angles_is_that_of_differences(states, fields):
+    problem, angles, h = random_problem(1, n=states, m=fields, r=2, d=2), np.array([0.3, -0.2]), 1e-4
 
     def turned(angles):
         return Detectors(problem.plant).problem(problem, angles)
@@ -131,10 +133,10 @@ def test_the_gradient_in_the_angles_is_that_of_differences(fields):
     found = slope_at([problem], controller, theta, angles)[1].gradient(0)
     assert_gradient(found[:-2], qef.gradient(turned(angles), controller, theta), theta)
     rates = [
-        [qef.growth_rate(turned(angles + sign * step).close(controller), theta).value for sign in (1, -1)]
+        [qef.growth_rate(turned(angles + j * step).close(controller), theta).value for j in (-2, -1, 1, 2)]
         for step in h * np.eye(2)
     ]
-    assert relative(theta * found[-2:], np.subtract(*np.transpose(rates)) / (2 * h)) < 1e-6
+    assert relative(theta * found[-2:], np.dot(rates, [1, -8, 8, -1]) / (12 * h)) < 1e-6
 
 
 def response(A, B, C, s):

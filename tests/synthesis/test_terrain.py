@@ -30,6 +30,15 @@ def free(*problems, angles=False):
     return objective, point, free_chart(objective, point, 0.05)
 
 
+def by_modes(spectators):
+    problem = experiments.membrane(spectators)
+    controller = qef.design(problem, 1e-6, order=2, rtol=0.1).controller
+    objective = objective_at([problem], controller)
+    point = objective.at(Variables(Gains(controller.a, controller.b, controller.c)), 1e-9)
+    assert point.trials[0].feedback
+    return objective, point, free_chart(objective, point, 0.05)
+
+
 def built():
     structure = Structure(qef.bandpass, {"frequency": 1.0, "width": 0.5, "gain": 0.5, "phase": 1.0}, None)
     objective = objective_at([experiments.particle()], structure.first)
@@ -41,6 +50,7 @@ PATCHES = {
     "one loop": lambda: free(experiments.particle()),
     "several loops": lambda: free(random_problem(1, n=4, m=8, r=2, d=3)),
     "sharp lines": lambda: free(experiments.membrane(3)),
+    "many lines": lambda: by_modes(40),
     "two plants": lambda: free(experiments.particle(), experiments.particle(frequency=1.05)),
     "angles": lambda: free(experiments.particle(), angles=True),
     "parameters": built,
