@@ -65,6 +65,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(f"\nThe part {name} took {time.perf_counter() - began:.0f} s.", flush=True)
     finally:
         session.close()
+    session.designs.draw(options.design_plot, "a whole design, s")
     for failure in session.failures:
         print(f"FAILED: {failure}")
     return int(bool(session.failures))
@@ -156,6 +157,7 @@ def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
     )
     add("--seconds", type=float, help="for how long the sides of a row take turns; by default 1")
     add("--plot", type=Path, default=Path("build/scaling.png"), help="where the plot of nodes goes")
+    add("--design-plot", type=Path, default=Path("build/designs.png"), help="and that of design and jax")
     add = parser.add_argument_group("the accuracy campaign").add_argument
     add(
         "--workers", type=int, default=os.cpu_count(), help="how many processes; by default one for each core"

@@ -66,6 +66,7 @@ def whole_design(session: Session) -> None:
                 our_side, attempt.again, seconds=session.seconds, first=[ours, attempt.timing]
             )
             ratio, run = Ratio.of(theirs, ours), theirs.result
+            session.designs.add("JAX, to 1e-6", case, theirs)
             for group in ("all", case.family):
                 ratios.setdefault(group, []).append(ratio)
             yield (

@@ -17,6 +17,7 @@ from qefcontrol._cost.integrand import Integrand
 from . import numpy_peer, tasks
 from .cases import Case
 from .numpy_modes import Modes
+from .pictures import OURS, Curves
 from .session import AGREEMENT, Session, disagreement
 from .tables import Ratio, duration, figure, summarise, table
 from .timing import Timing, race, side, turn
@@ -36,7 +37,7 @@ class Choice(NamedTuple):
 
 def same_nodes(session: Session, plot: Path) -> None:
     """Both sides have factorised A beforehand."""
-    times: dict[str, list[tuple[int, float, float]]] = {}
+    curves = Curves()
     ratios: dict[str, list[Ratio]] = {}
 
     def rows() -> Iterator[Sequence[object]]:
@@ -57,7 +58,8 @@ def same_nodes(session: Session, plot: Path) -> None:
             factorise = side(lambda loop=loop: qef.System(*loop)._resolvent)
             setups = race(factorise, side(choice.build), seconds=0)
             each = [1e6 * timing.seconds / len(rule[0]) for timing in (ours, theirs)]
-            times.setdefault(case.family, []).append((case.n, *each))
+            for name, timing in ((OURS, ours), ("batched NumPy", theirs)):
+                curves.add(name, case, timing, 1e-6 * len(rule[0]))
             ratios.setdefault(case.family, []).append(ratio := Ratio.of(theirs, ours))
             yield (
                 *(case, case.n, *each, ratio, choice.name, choice.batch),
@@ -81,8 +83,7 @@ def same_nodes(session: Session, plot: Path) -> None:
         title = "Rate and gradient on the same nodes, one thread each"
         table(title, (*header, "factorisation, ms / NumPy"), rows())
     summarise(ratios)
-    if times:
-        _draw(times, plot)
+    curves.draw(plot, "rate and gradient, µs a node")
 
 
 def whole_call(session: Session) -> None:
@@ -160,22 +161,3 @@ def _share_of_blas(case: Case, rule: Rule, seconds: float) -> str:
     flops = Integrand(case.system._resolvent.transfer, case.for_rate[1], 1e-9, 1).sum(nodes, True).flops
     square = np.random.default_rng(0).normal(size=(1000, 1000))
     return figure(flops / seconds / (2e9 / min(turn(itertools.repeat(lambda: square @ square), 0.1).times)))
-
-
-def _draw(times: dict[str, list[tuple[int, float, float]]], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    canvas = Figure(figsize=(1 + 2.5 * len(times), 3.2), layout="constrained")
-    [panels] = canvas.subplots(1, len(times), sharey=True, squeeze=False)
-    for axes, (family, rows) in zip(panels, times.items(), strict=True):
-        sizes, ours, theirs = np.array(rows).T
-        axes.loglog(sizes, theirs, "s--", color="0.45", label="batched NumPy")
-        axes.loglog(sizes, ours, "o-", label="qefcontrol")
-        axes.set_xticks(sizes, [f"{n:.0f}" for n in sizes])
-        axes.set_xticks([], minor=True)
-        axes.set(title=family, xlabel="plant variables n")
-        axes.grid(alpha=0.3)
-    panels[0].set_ylabel("rate and gradient, µs a node")
-    panels[0].legend()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    canvas.savefig(path, dpi=110)

@@ -1,5 +1,6 @@
 """Whole designs and what is built on them, alone or beside another copy of the library."""
 
+import itertools
 import math
 import statistics
 from collections.abc import Iterator, Sequence
@@ -10,6 +11,7 @@ import qefcontrol as qef
 
 from . import experiments
 from .cases import Case
+from .pictures import OURS
 from .plants import membrane_size
 from .session import Session
 from .tables import Ratio, duration, summarise, table
@@ -26,19 +28,21 @@ def default_designs(session: Session) -> None:
     done: dict[Case, Timing] = {}
 
     def rows() -> Iterator[Sequence[object]]:
-        for case in session.cases([2, 4, 8, 16, 32, 64], [0, 4, 12, 30]):
+        for case in session.cases([2, 4, 8, 16, 32, 64, 128], [0, 4, 12, 30, 60, 100]):
             if case.n >= _LARGE:
                 session.ours.close()
             ours, theirs = session.both("design", *case.for_design, {})
             if ours is None:
                 continue
             done[case], found = ours, ours.result
+            session.designs.add(OURS, case, ours)
             session.require(found.converged, f"The design for {case.label} did not converge.")
             memory = session.ours.peak_memory() if case.n >= _LARGE else "-"
             row = case, case.n, duration(ours), found.evaluations, f"{found.rate:.9g}", memory
             if theirs is None:
                 yield row
                 continue
+            session.designs.add("the other copy", case, theirs)
             ratios.setdefault(_group(case), []).append(ratio := Ratio.of(theirs, ours))
             if theirs.stopped:
                 yield *row, duration(theirs), "-", "-", ratio
@@ -71,20 +75,21 @@ def no_higher(session: Session, label: str, ours: float, theirs: float) -> float
 
 
 def _growth(done: dict[Case, Timing]) -> None:
-    """Fit the time for one evaluation, since the number of evaluations varies from plant to plant."""
-    rows = []
-    for family in dict.fromkeys(case.family for case in done):
-        cases = [case for case in done if case.family == family and case.n >= 31]
-        if len(cases) > 1:
-            sizes, each = (
-                [case.n for case in cases],
-                [done[c].seconds / done[c].result.evaluations for c in cases],
-            )
-            rows.append(
-                (family, f"{min(sizes)} to {max(sizes)}", np.polyfit(np.log(sizes), np.log(each), 1)[0])
-            )
+    """Compare the times for one evaluation, since the number of evaluations varies from plant to plant."""
+    each = {case: timing.seconds / timing.result.evaluations for case, timing in done.items() if case.n >= 31}
+    rows = [
+        (
+            small.family,
+            f"{small.n} to {large.n}",
+            (each[large] / each[small]) ** (1 / math.log2(large.n / small.n)),
+        )
+        for small, large in itertools.pairwise(each)
+        if small.family == large.family and small.n != large.n
+    ]
     if rows:
-        table("Growth of a design's time for each evaluation", ("plant", "n", "exponent"), rows)
+        table(
+            "Growth of a design's time for each evaluation", ("plant", "n", "factor for each doubling"), rows
+        )
 
 
 def hardest(session: Session) -> None:

@@ -1,5 +1,6 @@
 """Designs that should be cheap for their size: a small filter for a large plant, and a start that is almost right."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 
 import qefcontrol as qef
@@ -9,13 +10,16 @@ from .designs import no_higher
 from .session import Session
 from .tables import Ratio, duration, summarise, table
 from .tasks import problem_arrays
+from .timing import race
+from .worker import Worker
 
 
 def low_order(session: Session) -> None:
     """The yardstick is `scipy.linalg.eig(A, left=True)`: one factorisation of the plant."""
+    yardstick = Worker()
 
     def rows() -> Iterator[Sequence[object]]:
-        for case in session.cases([], [60, 120, 250]):
+        for case in session.cases([], [60, 120, 250, 500, 1000]):
             # A case's own problem comes with its LQG loop, which is not wanted at these sizes.
             arrays = problem_arrays(plants.membrane(case.n))
             session.ours.close()
@@ -23,12 +27,24 @@ def low_order(session: Session) -> None:
                 continue
             found, memory = ours.result, session.ours.peak_memory()
             session.require(found.converged, f"Order 4 for {case} did not converge.")
-            if eig := session.alone(session.ours, "eigenvectors", arrays[0]):
-                price = ours.seconds / eig.seconds
-                yield case, case.n, duration(ours), found.evaluations, f"{found.rate:.6g}", memory, price
+            if not (eig := session.alone(yardstick, "eigenvectors", arrays[0])):
+                continue
+            ours, eig = race(session.ours.turn, yardstick.turn, seconds=session.seconds, first=[ours, eig])
+            price = ours.seconds / eig.seconds
+            yield (
+                case,
+                case.n,
+                duration(ours),
+                found.evaluations,
+                f"{found.rate:.6g}",
+                memory,
+                duration(eig),
+                price,
+            )
 
-    header = "plant", "n", "s", "evaluations", "rate", "MB", "time, in calls of eig"
-    table("Order 4 beside many spectators", header, rows())
+    header = "plant", "n", "s", "evaluations", "rate", "MB", "eig, s", "time, in calls of eig"
+    with contextlib.closing(yardstick):
+        table("Order 4 beside many spectators", header, rows())
 
 
 def nearly_solved(session: Session) -> None:

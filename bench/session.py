@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .cases import Case
+from .pictures import Curves
 from .plants import FAMILIES, membrane_size
 from .timing import Timing, race
 from .worker import Worker, WorkerError
@@ -50,6 +51,7 @@ class Session:
     quick: bool = False
     ours: Worker = field(default_factory=Worker)
     other: Worker | None = None
+    designs: Curves = field(default_factory=Curves)
     failures: list[str] = field(default_factory=list)
 
     def cases(self, sizes: Sequence[int], spectators: Sequence[int]) -> list[Case]:

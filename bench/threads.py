@@ -17,10 +17,16 @@ from .timing import Runs, Timing, race, turn
 
 
 def designs(session: Session) -> None:
-    def work(case: Case) -> dict[str, Callable[[int], Runs]]:
-        return {"a whole design": lambda count: tasks.design(*case.for_design, {"threads": count})}
+    """Two virtual cores may share one real one. So each design is followed by work that threads share perfectly."""
+    matrix = np.random.default_rng(0).normal(size=(64 if session.quick else 800,) * 2)
 
-    _two_against_one(session, session.cases([32, 64], [12, 30]), work)
+    def work(case: Case) -> dict[str, Callable[[int], Runs]]:
+        return {
+            "a whole design": lambda count: tasks.design(*case.for_design, {"threads": count}),
+            "a large product in BLAS": lambda _: itertools.repeat(lambda: matrix @ matrix),
+        }
+
+    _two_against_one(session, session.cases([32, 64, 128], [12, 30, 60]), work)
 
 
 def rates(session: Session) -> None:

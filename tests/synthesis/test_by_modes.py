@@ -1,4 +1,4 @@
-"""Loops that are closed around the plant's modal form, against mpmath and against the closed loop's own factorisation."""
+"""Loops that are closed around the plant's modal form, against mpmath and the closed loop's factorisation."""
 
 import mpmath
 import numpy as np
