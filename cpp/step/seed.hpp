@@ -10,8 +10,9 @@
 
 namespace qef {
 
-// States are given up only if their importance is below this.
-constexpr double kWeak = 1e-6;
+// States are given up only if their importance is below this. At full order, local minima differ by where
+// such states have their poles, and by about as much.
+constexpr double kWeak = 1e-5;
 
 struct Seeded {
   Gains gains;

@@ -41,6 +41,8 @@ _NEAR_FULL = 1e-3
 _ACTIVE = 0.01
 # From so many states on, a trial takes tens of milliseconds, and not every start can be followed up.
 _LARGE = 80
+# There, a new pair is still grown from a rung that has reached this share of θ.
+_NEAR_MISS = 0.1
 
 
 def optimise(
@@ -122,6 +124,13 @@ class _Rung(NamedTuple):
     fresh: Variables | None
 
 
+class _Grown(NamedTuple):
+    """Starts with new poles: those that race, and those that begin too far behind for that, and run to their end."""
+
+    rivals: list[Start]
+    finishers: list[Start]
+
+
 @dataclasses.dataclass
 class _Ladder:
     optimiser: Optimiser
@@ -150,15 +159,18 @@ class _Ladder:
             raise failure
         return below.end
 
-    def _grown(self, below: _Rung, second: _Rung) -> list[Start]:
+    def _grown(self, below: _Rung, second: _Rung) -> _Grown:
         """Return the rung below with a new pole, and the second below with a new pair."""
         poles, pairs = list(self.seeds.with_pole(below.fresh)), list(self.seeds.with_pair(second.fresh))
         if not self._thrifty or _is_feasible(second.end):
-            return [*poles, *pairs]
+            return _Grown([*poles, *pairs], [])
         # What grows from an infeasible rung needs a continuation of its own.
-        return poles if _is_feasible(below.end) else [*poles[:1], *pairs[:2]]
+        if not _is_feasible(below.end):
+            return _Grown([*poles[:1], *pairs[:2]], [])
+        hopeful = second.end is None or second.end.reached >= _NEAR_MISS * self.nominal.theta
+        return _Grown(poles, pairs[:1] if hopeful else [])
 
-    def _rung(self, order: int, below: Progress | None, grown: list[Start]) -> Progress:
+    def _rung(self, order: int, below: Progress | None, grown: _Grown) -> Progress:
         driver = dataclasses.replace(self.driver, descent=descent_for("sliding", order))
 
         def solve(objective: Objective, last: Start | None, rtol: float) -> Progress:
@@ -170,7 +182,7 @@ class _Ladder:
             if self._thrifty:
                 return self._screened(driver, objective, order, below, grown, rtol)
             truncation = StartSet(self.starts.riccati(order), 2, descent=descent_for("newton", order))
-            rivals = [*grown, *self._drawn(objective, order, needy=below is None)]
+            rivals = [*grown.rivals, *self._drawn(objective, order, needy=below is None)]
             return _either(
                 lambda: driver.race(objective, [StartSet([each]) for each in rivals], rtol, [truncation]),
                 lambda: driver.race(objective, self._last_hopes(objective, order), rtol),
@@ -190,15 +202,16 @@ class _Ladder:
         objective: Objective,
         order: int,
         below: Progress | None,
-        grown: list[Start],
+        grown: _Grown,
         rtol: float,
     ) -> Progress:
         """Race only what needs no stabilisation, unless nothing else has stabilised the plant."""
         cuts = list(itertools.islice(self.starts.outlined.riccati(order), 1))
         if below is not None or plant_poles(objective.problems[0], objective.threads).real.max() < 0:
             cuts = [each for each in cuts if objective.factor(each.variables)]
-        rivals = [StartSet([each]) for each in (*cuts, *grown)]
-        return driver.race(objective, rivals, rtol, first_steps=0 if _is_feasible(below) else 1)
+        rivals = [StartSet([each]) for each in (*cuts, *grown.rivals)]
+        finishers = [StartSet([each]) for each in grown.finishers]
+        return driver.race(objective, rivals, rtol, finishers, first_steps=0 if _is_feasible(below) else 1)
 
     @property
     def _guide(self) -> Start | None:
