@@ -5,7 +5,7 @@ namespace {
 
 // The response loses as many digits as a pole's condition number has, and the gradient those of a width over
 // a gap as well.
-constexpr double kMostCondition = 1e3, kLeastGap = 1e-6;
+constexpr double kMostCondition = 1e3, kLeastSeparation = 1e-6;
 
 }  // namespace
 
@@ -18,7 +18,7 @@ std::optional<PoleResidue::Form> PoleResidue::form_of(const Matrix& a) {
   for (Index j = 0; j < k; ++j) {
     if (!(form.W.row(j).norm() * form.V.col(j).norm() < kMostCondition)) return std::nullopt;
     for (Index i = 0; i < j; ++i)
-      if (std::norm(poles[i] - poles[j]) <= square(kLeastGap * (poles[i].real() + poles[j].real())))
+      if (std::norm(poles[i] - poles[j]) <= square(kLeastSeparation * (poles[i].real() + poles[j].real())))
         return std::nullopt;
     form.S(j, j) = poles[j].real();
     if (poles[j].imag() > 0) form.S(j, j + 1) = poles[j].imag(), form.S(j + 1, j) = -poles[j].imag();

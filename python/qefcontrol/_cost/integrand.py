@@ -58,7 +58,12 @@ class Integrand:
     def sum(self, nodes: Array, with_adjoint: bool) -> NodeSum:
         options = KERNELS.index(self.kernel), with_adjoint, self._tolerance
         advance("node", len(nodes))
-        if self.executor is None or len(nodes) < 2 * _MIN_TASK_NODES:
+        # Only a modal form can be sent away.
+        if (
+            self.executor is None
+            or len(nodes) < 2 * _MIN_TASK_NODES
+            or not isinstance(self.transfer, core.Transfer)
+        ):
             return NodeSum._make(self.transfer.sum(self.theta, nodes, *options, self.threads))
         task = functools.partial(_sum_part, self.transfer.arrays(), self.theta, (*options, self.threads))
         most = math.ceil(_TASK_FLOPS / self.transfer.node_flops)

@@ -235,10 +235,12 @@ def _on_rule(resolvent: Resolvent, integrand: Integrand, want: Want, nodes: Arra
 
 def _unbalanced(integral: Integral, system: System) -> tuple[Blocks, Blocks | None]:
     """Return the gradient in the system's own state, and the error of each entry if that is known."""
+    resolvent = integral.resolvent
     assert integral.gradient is not None
+    assert isinstance(resolvent, Resolvent)
 
     def restored(blocks: Blocks, entries: Callable[[Array], Array] = np.asarray) -> Blocks:
-        A, B, C = integral.resolvent.unbalance(*blocks)
+        A, B, C = resolvent.unbalance(*blocks)
         if (whitened := system._conditioning.whitened) is None:
             return A, B, C
         left, right = entries(whitened.inverse.T), entries(whitened.basis.T)

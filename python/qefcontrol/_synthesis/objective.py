@@ -94,8 +94,8 @@ class Objective:
         """Evaluate to a likely error of `tolerance`. Return None outside the domain."""
         self.tally.count += 1
         gains = self.shifted(variables.gains)
-        task = self.theta, tolerance, level, self._by_modes(variables)
-        trials = core.try_on_all(self.natives(variables), *gains, *task, self.threads)
+        natives, by_modes = self.natives(variables), self._by_modes(variables)
+        trials = core.try_on_all(natives, *gains, self.theta, tolerance, level, by_modes, self.threads)
         values = [trial.value for trial in trials]
         if not math.isfinite(sum(values)):
             return None
@@ -163,24 +163,24 @@ class Objective:
             rough = loop.noise > rtol / 100 * math.sqrt(loop.energy)
             resolvent = (if_stable(*matrices(), 1e-12) if rough else None) or loop
         else:
-            cost = self._integrated(loop, trial, rtol, self.theta or _LINEAR_LOAD / (loop.peak or 1.0), None)
+            cost = self._integrated(loop, trial, rtol, self.theta or _LINEAR_LOAD / (loop.peak or 1.0))
             if cost is None or cost[1] <= rtol * cost[0] or not (factorised := if_stable(*matrices(), 1e-12)):
                 return cost
             resolvent = factorised
         resolvent, noise, _ = conditioning(matrices, resolvent)
         cost = resolvent.energy / 2, resolvent.energy_error / 2
         if self.theta:
-            cost = self._integrated(resolvent, trial, rtol, self.theta, self.executor)
+            cost = self._integrated(resolvent, trial, rtol, self.theta)
         return cost and (cost[0], cost[1] + 2 * noise * cost[0])
 
     def _integrated(
-        self, loop: StableSystem, trial: core.Trial, rtol: float, theta: float, executor: Executor | None
+        self, loop: StableSystem, trial: core.Trial, rtol: float, theta: float
     ) -> tuple[float, float] | None:
-        integrand = Integrand(loop.transfer, theta, rtol, self.threads, "auto", executor)
+        integrand = Integrand(loop.transfer, theta, rtol, self.threads, "auto", self.executor)
         # Near the threshold two rules can agree by chance, and a descent tries many. So new nodes judge.
         level = min(trial.level, 4 * FIRST_LEVEL) * (2 if trial.near_limit else 1)
         integral = integrate(loop, integrand, Want.RATE, level)
-        return integral and (integral.value / theta, integral.error / theta)
+        return (integral.value / theta, integral.error / theta) if integral else None
 
     def name(self, index: int) -> str:
         """Return words that say which plant is meant, to end a clause. There are none for a single plant."""

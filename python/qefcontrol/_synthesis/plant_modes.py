@@ -39,7 +39,7 @@ class Modes(NamedTuple):
 def modes_of(problem: Problem, threads: int) -> Modes | None:
     """Return the modal form of a plant that `suits` it, if it has an accurate one."""
     arrays = problem._native.modes(threads) if suits(problem, 1) else None
-    return arrays and Modes._make(arrays)
+    return Modes._make(arrays) if arrays else None
 
 
 def plant_poles(problem: Problem, threads: int) -> ComplexArray:
