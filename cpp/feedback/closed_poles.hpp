@@ -16,7 +16,7 @@ struct Link {
   Index rows, cols;
 };
 
-// All of them, or nothing if the iteration does not tell on which side of the axis each lies.
+// All of them, or nothing unless an independent check confirms on which side of the axis each lies.
 std::optional<std::vector<Point>> closed_poles(const Link& plant, const Link& controller,
                                                const Execution& execution);
 

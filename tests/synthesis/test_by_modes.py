@@ -35,18 +35,17 @@ def with_lqg(problem, gain=1.0):
     return problem, gain * qef.lqg(problem)
 
 
-def identical_modes():
-    """Only one combination of three equal modes is seen and driven."""
+def equal_modes(count, rate):
+    """Only one combination of them is seen and driven."""
     model = qef.Model()
-    modes = [model.mode(name) for name in "abc"]
+    modes = [model.mode(f"mode {i}") for i in range(count)]
     for b in modes:
         model.hamiltonian(b.dag() * b)
-        model.bath(b, 1e-3, 10)
-    surface = modes[0].q + 0.5 * modes[1].q + 0.2 * modes[2].q
+        model.bath(b, rate, 10)
+    surface = sum((b.q / (i + 2) for i, b in enumerate(modes[1:])), modes[0].q)
     model.homodyne(0.1 * surface)
     model.actuate(surface)
-    problem = model.problem(modes[0].dag() * modes[0], control_weight=1.0)
-    return problem, qef.design(problem, 0, order=2).controller
+    return model.problem(modes[0].dag() * modes[0], control_weight=1.0)
 
 
 def idle(problem):
@@ -67,7 +66,10 @@ LOOPS = {
     "several loops": lambda: with_lqg(random_problem(1, n=4, m=8, r=2, d=3)),
     "many fields": lambda: with_lqg(random_problem(4, n=2, m=40, r=2)),
     "notches": lambda: with_lqg(experiments.membrane(3)),
-    "identical modes": identical_modes,
+    "identical modes": lambda: (
+        equal_modes(3, 1e-3),
+        qef.design(equal_modes(3, 1e-3), 0, order=2).controller,
+    ),
     "no feedback": lambda: idle(experiments.membrane(3)),
 }
 
@@ -98,6 +100,42 @@ def test_hundreds_of_poles_are_those_of_lapack(threads):
     rows, columns = scipy.optimize.linear_sum_assignment(np.abs(found[:, None] - expected))
     assert len(found) == len(expected)
     assert found[rows].real == pytest.approx(expected[columns].real, rel=1e-4, abs=0)
+
+
+def assert_no_pole_is_lost(problem, controllers):
+    """The iteration may decline, but not often."""
+    loops = [(k, problem._native.feed_back(k.a, k.b, k.c, 1)) for k in controllers]
+    assert sum(loop is None for _, loop in loops) <= len(loops) // 4
+    for k, loop in loops:
+        if loop:
+            found, expected = loop.poles, np.linalg.eigvals(problem.close(k).A)
+            rows, columns = scipy.optimize.linear_sum_assignment(np.abs(found[:, None] - expected))
+            allowed = 1e-3 * np.abs(expected[columns].real) + 1e-13 * np.abs(expected).max()
+            assert np.all(np.abs(found[rows] - expected[columns]) <= allowed)
+
+
+def drawn_controllers(count):
+    rng = np.random.default_rng(0)
+    for order in rng.integers(1, 4, count):
+        a, b, c = rng.normal(size=(order, order)) - np.eye(order), *rng.normal(size=(2, order))
+        yield qef.Controller(a, b, 10 ** rng.uniform(-3, 1) * c)
+
+
+@pytest.mark.parametrize("rate", [1e-3, 1e-6])
+@pytest.mark.parametrize("count", [2, 3, 4, 8, 12])
+def test_no_pole_is_lost_among_equal_modes(count, rate):
+    """One of them moves, but its approximation can stay with the others."""
+    assert_no_pole_is_lost(equal_modes(count, rate), drawn_controllers(40))
+
+
+def test_an_unstable_filter_beside_equal_modes_is_not_called_converged():
+    def build(gain):
+        return qef.Controller(-1, 1, gain)
+
+    problem = equal_modes(12, 1e-3)
+    assert np.linalg.eigvals(problem.close(build(-10)).A).real.max() > 0.1
+    with pytest.raises(qef.UnstableError):
+        qef.tune(problem, 1e-6, build, {"gain": -10}, {"gain": (-10.1, -9.9)})
 
 
 def assert_trial(problem, controller, share, threads=1):
