@@ -177,6 +177,35 @@ def test_a_plant_of_many_separate_modes_has_the_rate_and_the_threshold(threads):
     assert point.trials[0].feedback
 
 
+def comb(count):
+    """A hot mode is cooled hard, beside weakly coupled ones."""
+    model = qef.Model()
+    modes = [model.mode(f"mode {i}") for i in range(count)]
+    for i, b in enumerate(modes):
+        model.hamiltonian((1 + 0.17 * i) * b.dag() * b)
+        model.bath(b, 2e-7, 1e5)
+    couplings = np.random.default_rng(1).uniform(0.001, 0.02, count - 1)
+    surface = sum((g * b.q for g, b in zip(couplings, modes[1:], strict=True)), modes[0].q)
+    model.homodyne(0.86 * surface)
+    model.actuate(surface)
+    return model.problem(modes[0].dag() * modes[0], control_weight=0.017)
+
+
+def test_the_final_integration_is_within_its_error_near_the_threshold():
+    """At some of these gains, two of its rules agree by chance."""
+    problem, lqg = comb(13), qef.lqg(comb(1))
+    for gain in np.linspace(0.98, 1.02, 81):
+        controller = gain * lqg
+        loop = problem.close(controller)
+        objective = Objective((problem,), 0.99 * qef.risk_threshold(loop), 1)
+        point = objective.certify(objective.at(variables_of(controller), 1e-7), 1e-9)
+        expected = qef.growth_rate(loop, objective.theta, rtol=1e-11)
+        assert (
+            abs(objective.theta * point.value - expected.value)
+            <= objective.theta * point.error + expected.error
+        )
+
+
 def test_a_plant_in_a_dense_basis_has_the_same_cost():
     problem, controller = beside_spectators(40)
     plant = problem.plant

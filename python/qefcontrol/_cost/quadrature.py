@@ -132,7 +132,7 @@ class _NestedRule:
 
     def __init__(self, integrand: Integrand, phase: core.Phase, level: int, with_adjoint: bool) -> None:
         self._integrand, self._phase, self._with_adjoint = integrand, phase, with_adjoint
-        self.level, self.rtol = level, integrand.rtol
+        self.level, self.rtol, self._starts_fine = level, integrand.rtol, level > FIRST_LEVEL
         nodes = phase.rule(0.0, 1 / level, integrand.threads)
         total = integrand.sum(nodes, with_adjoint)
         self.admissible, self.values, self.noise = total.admissible, total.values, total.value_noise
@@ -172,6 +172,9 @@ class _NestedRule:
         # the next step, but a slow part can hide beneath a fast one. So far less is claimed, and no more than
         # the slowest decay that a rule without spikes has.
         gain = max(4 * change / before, 0.7 ** (self.level / 2))
+        if self.near_limit and self._starts_fine:
+            # A spike that such a rule resolves at once gets no poles of its own, and its error decays slowly.
+            gain = 1.0
         # The last term covers a change that is small by accident.
         return max(change * min(1.0, gain), before * min(1.0, (before / latest) ** 2))
 
