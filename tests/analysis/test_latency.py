@@ -179,7 +179,7 @@ def test_the_drift_margin_is_the_first_unstable_shift(spectator, dt, delay):
     assert not stable(margin * (1 + 1e-6))
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 7, 10, 13, 103, 337])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 7, 10, 13, 103, 159, 337, 379, 471])
 def test_the_drift_margin_sees_a_band_that_is_only_just_unstable(seed):
     case = narrow_bands.Case(seed)
     assert [check(case) for check in narrow_bands.checks(case)] == [0]
@@ -188,7 +188,7 @@ def test_the_drift_margin_sees_a_band_that_is_only_just_unstable(seed):
 # These lines lose about 1e-12 in a period. The estimate of the error is then so near to the tolerance that rounding
 # decides whether it warns, but the margin must be right to 1e-6 either way.
 @pytest.mark.filterwarnings("ignore:The drift margin is right only to about")
-@pytest.mark.parametrize("seed", [159, 379, 471, 483, 499, 595])
+@pytest.mark.parametrize("seed", [483, 499, 595])
 def test_the_drift_margin_of_the_narrowest_lines_under_a_long_latency(seed):
     case = narrow_bands.Case(seed)
     assert [check(case) for check in narrow_bands.checks(case)] == [0]
