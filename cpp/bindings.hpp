@@ -26,8 +26,11 @@ inline Execution interruptible(int threads) {
           }};
 }
 
+// A controller as Python holds it.
+using Matrices = std::tuple<Matrix, Matrix, Matrix>;
+
 // The controller of some finite trials.
-Gains checked_gains(Matrix a, Matrix b, Matrix c, const Trials& trials);
+Gains checked_gains(Matrices given, const Trials& trials);
 
 void bind_loop(py::module_& module);
 void bind_riccati(py::module_& module);

@@ -9,7 +9,6 @@
 namespace qef {
 namespace {
 
-using Matrices = std::tuple<Matrix, Matrix, Matrix>;
 using Problems = std::vector<const Problem*>;
 using Build = std::function<std::optional<Matrices>(Vector)>;
 using Stencils = std::function<std::vector<std::vector<std::pair<double, Matrices>>>(Vector, Index)>;
@@ -70,21 +69,20 @@ bool fits(const Problem& problem, Index order, const Trial& trial) {
 }
 
 Gains checked_loop(const Problems& problems, const Trials& trials, const Matrices& given) {
-  const auto& [a, b, c] = given;
-  Gains gains = checked_gains(a, b, c, trials);
+  Gains gains = checked_gains(given, trials);
   require(problems.size() == trials.size(), "Each trial needs its problem.");
   for (size_t k = 0; k < trials.size(); ++k) {
     const View& T4 = trials[k]->batches[0].T4;
     require(problems[k] && problems[k]->C.rows() == T4.rows && problems[k]->E.cols() == T4.cols &&
-                fits(*problems[k], a.rows(), *trials[k]),
+                fits(*problems[k], gains.a.rows(), *trials[k]),
             "A trial does not belong to its problem.");
   }
   return gains;
 }
 
 template <Slide (*Follow)(Landscape&, const Errand&, const Execution&)>
-auto follow(Terrain& terrain, double barrier, double damping, double radius, double limit, double share,
-            double rtol) {
+auto follow(Terrain& terrain, const std::array<double, 5>& trust, double rtol) {
+  const auto [barrier, damping, radius, limit, share] = trust;
   require(barrier > 0 && damping > 0, "A path needs a barrier and a damping.");
   Slide s = Follow(*terrain.landscape, {{barrier, damping}, radius, limit, share, rtol}, interruptible(1));
   return std::tuple(std::move(s.x), s.predicted, s.left, s.length, s.last.barrier, s.last.damping, s.settled,

@@ -1,21 +1,63 @@
-// The trials and steps of a design.
+// The starts, trials and steps of a design.
 #include "bindings.hpp"
-#include "step/slope.hpp"
+#include "start/outline.hpp"
+#include "start/resonances.hpp"
+#include "start/truncation.hpp"
+#include "step/directions.hpp"
 #include "step/step.hpp"
 
 namespace qef {
 namespace {
 
-Gains checked_gains(Matrix a, Matrix b, Matrix c, Index commands, Index records) {
+Gains checked_gains(Matrices given, Index commands, Index records) {
+  auto& [a, b, c] = given;
   require(a.size() && b.size() && a.cols() == a.rows() && b.rows() == a.rows() && c.cols() == a.rows() &&
               c.rows() == commands && commands > 0 && (records == b.cols() || records == 3 * b.cols()),
           "The controller does not fit the plant.");
   return {std::move(a), std::move(b), std::move(c)};
 }
 
+const OpenLoop* modal_form(const Problem& problem, bool by_modes, int threads) {
+  return by_modes ? problem.open_loop(std::max(threads, 1)).get() : nullptr;
+}
+
+std::vector<Matrices> truncations(const Problem& problem, const Matrices& given, const Matrix& driven,
+                                  const Matrix& seen, Index order) {
+  const Gains gains = checked_gains(given, problem.E.cols(), problem.C.rows());
+  const Index k = gains.a.rows();
+  require(order > 0 && order <= k && driven.rows() == k && driven.cols() == k && seen.rows() == k &&
+              seen.cols() == k,
+          "The Gramians or the order do not fit the controller.");
+  const Gains balanced = balanced_truncation(gains, driven, seen, order);
+  std::vector<Matrices> found{{balanced.a, balanced.b, balanced.c}};
+  if (const auto modal = strongest_modes(gains, problem.K, driven, order))
+    found.emplace_back(modal->a, modal->b, modal->c);
+  return found;
+}
+
+void bind_directions(py::module_& module) {
+  py::class_<Directions>(module, "Directions", py::module_local())
+      .def("record",
+           [](Directions& directions, const Vector& move, const Vector& change) {
+             require(move.size() == change.size() && (!directions.size || move.size() == directions.size),
+                     "The move does not fit.");
+             directions.record(move, change);
+           })
+      .def(
+          "step",
+          [](Directions& directions, const Vector& gradient, Slope& slope, double damping) {
+            require(gradient.size() == slope.size() && (!directions.size || slope.size() == directions.size),
+                    "The gradient does not fit.");
+            return directions.step(gradient, slope, damping);
+          },
+          Release());
+  py::class_<QuasiNewton, Directions>(module, "QuasiNewton", py::module_local()).def(py::init());
+  py::class_<Steepest, Directions>(module, "Steepest", py::module_local()).def(py::init());
+}
+
 }  // namespace
 
-Gains checked_gains(Matrix a, Matrix b, Matrix c, const Trials& trials) {
+Gains checked_gains(Matrices given, const Trials& trials) {
   require(!trials.empty(), "There is no trial.");
   for (const auto& trial : trials) {
     require(trial && trial->outcome == Trial::kFinite, "A trial has no finite cost.");
@@ -23,7 +65,7 @@ Gains checked_gains(Matrix a, Matrix b, Matrix c, const Trials& trials) {
     require(own.rows == first.rows && own.cols == first.cols, "The trials have different ports.");
   }
   const View& T4 = trials[0]->batches[0].T4;
-  return checked_gains(std::move(a), std::move(b), std::move(c), T4.cols, T4.rows);
+  return checked_gains(std::move(given), T4.cols, T4.rows);
 }
 
 void bind_step(py::module_& module) {
@@ -46,19 +88,35 @@ void bind_step(py::module_& module) {
            })
       .def(
           "feed_back",
-          [](const Problem& problem, Matrix a, Matrix b, Matrix c, int threads) {
+          [](const Problem& problem, const Matrices& given, int threads) {
             require(threads > 0, "A loop needs a thread.");
-            const Gains gains = checked_gains(a, b, c, problem.E.cols(), problem.C.rows());
+            const Gains gains = checked_gains(given, problem.E.cols(), problem.C.rows());
             return Feedback::close(problem, gains, interruptible(threads));
           },
           Release())
       .def(
-          "modes",
-          [](const Problem& problem, int threads) {
-            const auto open = problem.open_loop(std::max(threads, 1));
-            return open ? std::optional(open->arrays()) : std::nullopt;
+          "poles",
+          [](const Problem& problem, bool by_modes, int threads) {
+            return plant_poles(problem, modal_form(problem, by_modes, threads));
           },
-          Release());
+          Release())
+      .def(
+          "resonances",
+          [](const Problem& problem, size_t count, double width, bool by_modes, int threads) {
+            require(problem.C.size() && problem.E.size(), "The plant has no loop.");
+            return leading_resonances(problem, modal_form(problem, by_modes, threads), count, width);
+          },
+          Release())
+      .def(
+          "outline",
+          [](const Problem& problem, int threads) -> std::optional<std::array<Matrix, 6>> {
+            const OpenLoop* open = modal_form(problem, true, threads);
+            const auto found = open ? outline(problem, *open) : std::nullopt;
+            if (!found) return std::nullopt;
+            return std::array{found->A, found->B, found->C, found->D, found->E, found->S};
+          },
+          Release())
+      .def("truncations", truncations, Release());
 
   py::class_<Feedback, Spectra, std::shared_ptr<Feedback>>(module, "Feedback", py::module_local())
       .def_property_readonly("poles", &Feedback::poles)
@@ -70,20 +128,21 @@ void bind_step(py::module_& module) {
       .def_readonly("error", &Trial::error)
       .def_readonly("near_limit", &Trial::near_limit)
       .def_readonly("odds", &Trial::odds)
+      .def_readonly("scale", &Trial::scale)
       .def_readonly("level", &Trial::level)
       .def_readonly("factorisation", &Trial::factorisation)
       .def_readonly("feedback", &Trial::feedback);
 
   module.def(
       "try_on_all",
-      [](const std::vector<const Problem*>& problems, const Matrix& a, const Matrix& b, const Matrix& c,
-         double theta, double tolerance, int level, bool by_modes, int threads) {
+      [](const std::vector<const Problem*>& problems, const Matrices& given, double theta, double tolerance,
+         int level, bool by_modes, int threads) {
         require(!problems.empty() && level >= 8 && level % 8 == 0 && threads > 0,
                 "A trial needs a problem, a level and a thread.");
         Gains gains;
         for (const Problem* problem : problems) {
           require(problem, "A problem is missing.");
-          gains = checked_gains(a, b, c, problem->E.cols(), problem->C.rows());
+          gains = checked_gains(given, problem->E.cols(), problem->C.rows());
         }
         return try_on_all(problems, gains, {theta, tolerance, level, by_modes}, interruptible(threads));
       },
@@ -91,11 +150,12 @@ void bind_step(py::module_& module) {
 
   module.def(
       "take_step",
-      [](const Trials& trials, const Matrix& a, const Matrix& b, const Matrix& c, double damping,
-         const Vector& multipliers, double rtol, double limit, Index order, int threads) {
+      [](const Trials& trials, const Matrices& given, const std::pair<double, Vector>& trust, double rtol,
+         double limit, Index order, int threads) {
+        const auto& [damping, multipliers] = trust;
         require(multipliers.size() == Index(trials.size()) && threads > 0, "Each plant needs a multiplier.");
-        Step s = take_step(trials, checked_gains(a, b, c, trials), {damping, multipliers},
-                           {rtol, limit, order}, interruptible(threads));
+        Step s = take_step(trials, checked_gains(given, trials), {damping, multipliers}, {rtol, limit, order},
+                           interruptible(threads));
         return std::tuple(std::move(s.gains.a), std::move(s.gains.b), std::move(s.gains.c),
                           std::move(s.angles), s.trust.damping, std::move(s.trust.multipliers), s.predicted,
                           s.ending == Step::kMinimum, s.coarse, s.seeded, std::move(s.by_gain), s.peak);
@@ -103,10 +163,10 @@ void bind_step(py::module_& module) {
       Release());
 
   py::class_<Slope>(module, "Slope", py::module_local())
-      .def(py::init([](const Trials& trials, const Matrix& a, const Matrix& b, const Matrix& c, int threads) {
+      .def(py::init([](const Trials& trials, const Matrices& given, int threads) {
         require(threads > 0, "A slope needs a thread.");
         const py::gil_scoped_release release;
-        return std::make_unique<Slope>(trials, checked_gains(a, b, c, trials), threads);
+        return std::make_unique<Slope>(trials, checked_gains(given, trials), threads);
       }))
       .def(
           "gradient",
@@ -130,6 +190,7 @@ void bind_step(py::module_& module) {
             return slope.precondition(gradient, damping);
           },
           Release());
+  bind_directions(module);
 }
 
 }  // namespace qef

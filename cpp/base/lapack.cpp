@@ -191,14 +191,15 @@ Matrix triangular_factor(const Panel& a) {
   return copy.topRows(cols).triangularView<Eigen::Upper>();
 }
 
-CVector real_eigenvalues(Matrix a, Matrix* vectors) {
-  char none = 'N', right = vectors ? 'V' : 'N';
-  if (vectors) vectors->resize(a.rows(), a.rows());
-  Int n = a.rows(), one = 1, size = 64 * n, info = !a.allFinite();
+CVector real_eigenvalues(Matrix a, Matrix* vectors, Matrix* left_vectors) {
+  char left = left_vectors ? 'V' : 'N', right = vectors ? 'V' : 'N';
+  const auto room = [&](Matrix* side) { return side ? side->setZero(a.rows(), a.rows()).data() : nullptr; };
+  double *to_left = room(left_vectors), *to_right = room(vectors);
+  Int n = a.rows(), size = 64 * n, info = !a.allFinite();
   Vector real(n), imaginary(n), work(size);
   if (n && !info)
-    dgeev(&none, &right, &n, a.data(), &n, real.data(), imaginary.data(), nullptr, &one,
-          vectors ? vectors->data() : nullptr, &n, work.data(), &size, &info);
+    dgeev(&left, &right, &n, a.data(), &n, real.data(), imaginary.data(), to_left, &n, to_right, &n,
+          work.data(), &size, &info);
   return info ? CVector::Constant(n, std::nan(""))
               : CVector(real.cast<Complex>() + Complex(0, 1) * imaginary);
 }

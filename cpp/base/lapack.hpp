@@ -52,7 +52,7 @@ Decomposition schur(const CMatrix& a);
 
 // The eigenvalues of a general matrix, which is balanced first. They are NaN if the method fails.
 // A complex pair has the real and the imaginary part of its first one's vector.
-CVector real_eigenvalues(Matrix a, Matrix* vectors = nullptr);
+CVector real_eigenvalues(Matrix a, Matrix* vectors = nullptr, Matrix* left_vectors = nullptr);
 CVector complex_eigenvalues(CMatrix a);
 
 // Those of a symmetric matrix, rising. It is overwritten, `with_vectors` by its eigenvectors.

@@ -38,17 +38,8 @@ OpenLoop::OpenLoop(const Problem& p, OpenForm form, Vector records, Vector comma
   direct_.bottomRows(p.D.rows()) = record_scale.asDiagonal() * p.D;
   form.transfer.B.conservativeResize(Eigen::NoChange, p.B.cols());
   table.emplace(modes, form.transfer, direct_, E, weighted());
-  B_transposed = form.transfer.B.transpose(), T_ = std::move(form.transfer.T);
+  B_transposed = form.transfer.B.transpose(), T = std::move(form.transfer.T);
   index_fields(form.transfer.B);
-}
-
-std::tuple<CMatrix, CMatrix, CMatrix, CMatrix, CMatrix, Index> OpenLoop::arrays() const {
-  return {T_,
-          B_transposed.transpose(),
-          E * command_scale.cwiseInverse().asDiagonal(),
-          C.topRows(weighted()),
-          record_scale.cwiseInverse().asDiagonal() * C.bottomRows(records()),
-          modes.paired};
 }
 
 void OpenLoop::index_fields(const CMatrix& B) {

@@ -1,8 +1,6 @@
 // A plant in its own modal form, which is found once and serves every small controller.
 #pragma once
 
-#include <tuple>
-
 #include "feedback/problem.hpp"
 #include "feedback/term_table.hpp"
 
@@ -28,15 +26,11 @@ class OpenLoop {
   void respond_to_fields(const Points& s, Index first, const View& out) const;
   double fields_flops() const { return 4.0 * entries_.size() + 40.0 * modes.size(); }
 
-  // T, B, E, the rows of V and those of the records, in the plant's own units, and how many modes are paired.
-  // The outputs of the other modes are halved.
-  std::tuple<CMatrix, CMatrix, CMatrix, CMatrix, CMatrix, Index> arrays() const;
-
   Vector record_scale,
       command_scale;  // a record here is so many times the plant's, and a command so many times less
   Modes modes;
-  CMatrix B_transposed, C, E;  // in the modal basis, as in a Transfer
-  Matrix effort;               // the direct term from the commands to V
+  CMatrix T, B_transposed, C, E;  // in the modal basis, as in a Transfer
+  Matrix effort;                  // the direct term from the commands to V
   CMatrix of_commands,
       returned;  // the `Modes::residues` from the commands to all outputs, and to the records
   std::optional<TermTable> table;
@@ -44,7 +38,6 @@ class OpenLoop {
  private:
   void index_fields(const CMatrix& B);
 
-  CMatrix T_;
   Matrix direct_;
   // The entries of [Re B; Im B] that are more than round-off, field by field. Where each mode has a bath of
   // its own, they are few.

@@ -28,7 +28,7 @@ def variables_of(controller):
 
 
 def poles_by_modes(problem, controller):
-    return problem._native.feed_back(controller.a, controller.b, controller.c, 1).poles
+    return problem._native.feed_back((controller.a, controller.b, controller.c), 1).poles
 
 
 def with_lqg(problem, gain=1.0):
@@ -95,7 +95,7 @@ def test_each_pole_is_found_to_a_share_of_its_own_width(name, gain):
 @pytest.mark.parametrize("threads", [1, 2])
 def test_hundreds_of_poles_are_those_of_lapack(threads):
     problem, controller = experiments.membrane(150), qef.lqg(experiments.membrane(0))
-    found = problem._native.feed_back(controller.a, controller.b, controller.c, threads).poles
+    found = problem._native.feed_back((controller.a, controller.b, controller.c), threads).poles
     expected = np.linalg.eigvals(problem.close(controller).A)
     rows, columns = scipy.optimize.linear_sum_assignment(np.abs(found[:, None] - expected))
     assert len(found) == len(expected)
@@ -104,7 +104,7 @@ def test_hundreds_of_poles_are_those_of_lapack(threads):
 
 def assert_no_pole_is_lost(problem, controllers):
     """The iteration may decline, but not often."""
-    loops = [(k, problem._native.feed_back(k.a, k.b, k.c, 1)) for k in controllers]
+    loops = [(k, problem._native.feed_back((k.a, k.b, k.c), 1)) for k in controllers]
     assert sum(loop is None for _, loop in loops) <= len(loops) // 4
     for k, loop in loops:
         if loop:

@@ -58,7 +58,7 @@ PATCHES = {
 
 
 def short_move(patch, length=1e-3):
-    return Move._make(patch.terrain.slide(*Trust(radius=length), 1e-7)).x
+    return Move._make(patch.terrain.slide(Trust(radius=length), 1e-7)).x
 
 
 @pytest.mark.parametrize("name", PATCHES)
@@ -81,7 +81,8 @@ def test_the_surrogate_has_the_slope_and_the_curvature_of_the_rate(name):
     move = short_move(patch)
 
     def true(x):
-        loops = objective.loops(patch.variables(x))
+        variables = patch.variables(x)
+        loops = (problem.close(*variables.gains) for problem in objective.natives(variables))
         systems = (qef.System(*loop) for loop in loops)
         return (
             np.array([qef.growth_rate(each, objective.theta, rtol=1e-11).value for each in systems])
@@ -103,4 +104,4 @@ def test_the_tails_of_a_strong_line_leave_a_minimum_a_minimum(number):
     best = qef.design(drawn.problem, drawn.theta).controller
     objective = Objective((drawn.problem,), drawn.theta, 1)
     patch = free_chart(objective, objective.at(Variables(Gains(best.a, best.b, best.c)), 1e-9), 0.05)
-    assert Move._make(patch.terrain.slide(*Trust(), 1e-7)).promise < 1e-7
+    assert Move._make(patch.terrain.slide(Trust(), 1e-7)).promise < 1e-7

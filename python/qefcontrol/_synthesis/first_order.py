@@ -1,7 +1,6 @@
-"""The descents that use the gradient alone: preconditioned L-BFGS, and the paper's steepest descent."""
+"""The descents that use the gradient alone. The core gives each direction, in cpp/step/directions.hpp."""
 
 import math
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -14,67 +13,16 @@ from .descent import SETTLED, State, trial_tolerance
 from .newton import propose
 from .objective import Objective, Point, Variables
 
-_MEMORY = 30
 _SUFFICIENT_DECREASE = 1e-4
 # The preconditioner holds back states whose importance is below the last fall, or below this.
 _MOST_DAMPING = 1e-2
-
-
-class QuasiNewton:
-    """L-BFGS about the preconditioner of the point at hand."""
-
-    def __init__(self) -> None:
-        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-
-    def record(self, move: Array, change: Array) -> None:
-        """Learn from a step, unless it met no positive curvature."""
-        if (curvature := float(move.dot(change))) > 0:
-            self._pairs.appendleft((move, change, curvature))
-
-    def step(self, gradient: Array, slope: core.Slope, damping: float) -> Array:
-        """Return the inverse Hessian times the gradient."""
-        shares, scale = [], 0.5
-        for move, change, curvature in self._pairs:
-            shares.append(move.dot(gradient) / curvature)
-            gradient = gradient - shares[-1] * change
-        if self._pairs:
-            _, change, curvature = self._pairs[0]
-            scale = curvature / (change.dot(slope.precondition(change, damping)) or math.inf)
-        step = scale * slope.precondition(gradient, damping)
-        for (move, change, curvature), share in zip(reversed(self._pairs), reversed(shares), strict=True):
-            step += (share - change.dot(step) / curvature) * move
-        return step
-
-
-class Steepest:
-    """The gradient itself, with the Barzilai–Borwein length as the first trial."""
-
-    def __init__(self) -> None:
-        self._length = 0.0
-
-    def record(self, move: Array, change: Array) -> None:
-        """Learn the next length from a step."""
-        curvature = move.dot(change)
-        if curvature <= 0:
-            self._length *= 2
-            return
-        # Of the two lengths, the short one is taken where they differ much: the long one would be cut back.
-        long, short = float(move.dot(move) / curvature), float(curvature / change.dot(change))
-        self._length = short if short < long / 2 else long
-
-    def step(self, gradient: Array, slope: core.Slope, damping: float) -> Array:
-        """Return a multiple of the gradient. The preconditioner sets only the first length."""
-        if not self._length:
-            natural = slope.precondition(gradient, damping)
-            self._length = float(gradient.dot(natural) / (gradient.dot(gradient) or 1.0))
-        return self._length * gradient
 
 
 @dataclass(frozen=True)
 class FirstOrder:
     """A `Descent` by line searches, on one plant. The Gauss–Newton model judges its convergence."""
 
-    directions: type[QuasiNewton] | type[Steepest]
+    directions: type[core.Directions]
 
     def __call__(self, objective: Objective, point: Point, rtol: float) -> Iterator[State]:
         directions, stuck, fall = self.directions(), False, _MOST_DAMPING

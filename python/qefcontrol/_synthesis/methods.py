@@ -10,9 +10,10 @@ import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
+from .._base.native import core
 from .chart import can_chart, free_chart
 from .descent import SETTLED, Descent, Gain, State, if_lower
-from .first_order import FirstOrder, QuasiNewton, Steepest
+from .first_order import FirstOrder
 from .newton import Newton, propose
 from .objective import Objective, Point
 from .sliding import Sliding, make_room
@@ -106,7 +107,7 @@ def descent_for(method: str, order: int) -> Descent:
     """Return the method of this name. "sliding" is that of the poles that a low order gains."""
     if method in ("newton", "sliding"):
         return Confirmed(Newton(order), order, _PATIENCE if method == "newton" else 0)
-    return Confirmed(FirstOrder(QuasiNewton if method == "lbfgs" else Steepest), 0, math.inf)
+    return Confirmed(FirstOrder(core.QuasiNewton if method == "lbfgs" else core.Steepest), 0, math.inf)
 
 
 def free_room(objective: Objective, point: Point, rtol: float, **weights: float) -> Iterator[State]:

@@ -67,7 +67,7 @@ def propose(
     damping = last.damping if last else _FIRST_DAMPING
     shares = last.multipliers if last else np.full(count, 1 / count)
     gains = objective.shifted(point.variables.gains)
-    found = core.take_step(point.trials, *gains, damping, shares, rtol, limit, order, objective.threads)
+    found = core.take_step(point.trials, gains, (damping, shares), rtol, limit, order, objective.threads)
     return Step._make(found)
 
 

@@ -25,8 +25,6 @@ from .detectors import Detectors
 NO_ANGLES = np.zeros(0)
 # The rate that a design reports is evaluated to this tolerance, or to rtol if that is tighter.
 RATE_TOLERANCE = 1e-9
-# At this load the rate is θ times the LQG cost to working precision.
-_LINEAR_LOAD = 1e-20
 
 
 class Variables(NamedTuple):
@@ -95,7 +93,7 @@ class Objective:
         self.tally.count += 1
         gains = self.shifted(variables.gains)
         natives, by_modes = self.natives(variables), self._by_modes(variables)
-        trials = core.try_on_all(natives, *gains, self.theta, tolerance, level, by_modes, self.threads)
+        trials = core.try_on_all(natives, gains, self.theta, tolerance, level, by_modes, self.threads)
         values = [trial.value for trial in trials]
         if not math.isfinite(sum(values)):
             return None
@@ -125,11 +123,7 @@ class Objective:
 
     def slope(self, point: Point) -> core.Slope:
         """Return the derivatives at a point."""
-        return core.Slope(point.trials, *self.shifted(point.variables.gains), self.threads)
-
-    def loops(self, variables: Variables) -> list[tuple[Array, Array, Array]]:
-        """Return the matrices of each closed loop, without the shift."""
-        return [problem.close(*variables.gains) for problem in self._plain.natives(variables)]
+        return core.Slope(point.trials, self.shifted(point.variables.gains), self.threads)
 
     def factor(self, variables: Variables, tolerance: float = 1e-10) -> list[StableSystem] | None:
         """Return each closed loop, or None if one is unstable."""
@@ -163,7 +157,7 @@ class Objective:
             rough = loop.noise > rtol / 100 * math.sqrt(loop.energy)
             resolvent = (if_stable(*matrices(), 1e-12) if rough else None) or loop
         else:
-            cost = self._integrated(loop, trial, rtol, self.theta or _LINEAR_LOAD / (loop.peak or 1.0))
+            cost = self._integrated(loop, trial, rtol, trial.scale)
             if cost is None or cost[1] <= rtol * cost[0] or not (factorised := if_stable(*matrices(), 1e-12)):
                 return cost
             resolvent = factorised
@@ -205,7 +199,7 @@ class Objective:
         """Yield each problem without the shift, and its loop if that can be closed around the plant's modes."""
         by_modes = self._by_modes(variables)
         for problem in self._plain.natives(variables):
-            yield problem, problem.feed_back(*variables.gains, self.threads) if by_modes else None
+            yield problem, problem.feed_back(variables.gains, self.threads) if by_modes else None
 
     def _turned(self, angles: Array) -> list[core.Problem]:
         """Return the problems with each record followed by its two derivatives in the angle."""

@@ -50,7 +50,7 @@ class Move(NamedTuple):
     def of(cls, path: Callable[..., tuple[Any, ...]], trust: "Trust", rtol: float) -> "Move":
         # Its products run over all nodes, so that BLAS would start threads even for a small plant.
         with serial_blas():
-            return cls._make(path(*trust, rtol))
+            return cls._make(path(trust, rtol))
 
     @property
     def promise(self) -> float:

@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.checks import Array
-from .._linalg.resolvent import Resolvent, if_stable
+from .._linalg.resolvent import if_stable
 from .._models.problem import Problem
 from .classical import Gains, Synthesis
 from .descent import Descent
 from .objective import NO_ANGLES, Objective, Variables
 from .options import Options
 from .plant_modes import outline, plant_poles
-from .reduction import truncate
 
 
 class Start(NamedTuple):
@@ -159,52 +158,25 @@ def _no_feedback(objective: Objective, angles: Array) -> Iterator[Start]:
 
 def cutter(problem: Problem, start: Start) -> Callable[[int], list[Start]]:
     """Return what gives the start at most so many states, in each way. Only one that stabilises can be cut."""
-    gains = start.variables.gains
-    closed = functools.cache(lambda: if_stable(*problem._native.close(*gains)))
+    gains, n = start.variables.gains, len(problem.plant.A)
+
+    @functools.cache
+    def gramians() -> tuple[Array, Array] | None:
+        loop = if_stable(*problem._native.close(*gains))
+        return loop and (loop.gramian()[n:, n:], loop.gramian(dual=True)[n:, n:])
 
     @functools.cache
     def cut(order: int) -> list[Start]:
         if len(gains.a) <= order:
             return [start]
-        if (loop := closed()) is None:
+        if (found := gramians()) is None:
             return []
-        options = [start.variables._replace(gains=truncate(gains, loop, order))]
-        if (modal := _strongest_modes(problem, gains, loop, order)) is not None:
-            options.append(start.variables._replace(gains=modal))
+        cuts = problem._native.truncations(gains, *found, order)
+        options = [start.variables._replace(gains=Gains(*each)) for each in cuts]
         name = f"a truncation of {start.name}"
         return [start._replace(name=name, variables=each) for each in _ranked(problem, options)]
 
     return cut
-
-
-def _strongest_modes(problem: Problem, gains: Gains, loop: Resolvent, order: int) -> Gains | None:
-    """Keep the controller's modes that spend the most effort.
-
-    Beside sharp modes of the plant, a balanced truncation mixes the notches into the filter that does the work.
-    """
-    a, b, c = gains
-    poles, right = np.linalg.eig(a)
-    try:
-        left = np.linalg.inv(right)
-    except np.linalg.LinAlgError:
-        return None
-    covariance = loop.gramian(False)[-len(a) :, -len(a) :]
-    variances = (left @ covariance * left.conj()).sum(1).real
-    efforts = np.linalg.norm(problem.K @ c @ right, axis=0) ** 2 * variances
-    columns: list[Array] = []
-    rows: list[Array] = []
-    for i in np.argsort(-efforts):
-        if poles[i].imag == 0 and len(rows) < order:
-            columns.append(right[:, i].real)
-            rows.append(left[i].real)
-        elif poles[i].imag > 0 and len(rows) + 2 <= order:
-            columns += [right[:, i].real, right[:, i].imag]
-            rows += [2 * left[i].real, -2 * left[i].imag]
-    if not rows:
-        return None
-    into, out = np.array(rows), np.array(columns).T
-    kept = Gains(into @ a @ out, into @ b, c @ out)
-    return kept if all(np.isfinite(part).all() for part in kept) else None
 
 
 def _ranked(problem: Problem, options: list[Variables]) -> list[Variables]:
