@@ -6,6 +6,7 @@
 #include "base/processor.hpp"
 #include "factor/balance.hpp"
 #include "factor/factorisation.hpp"
+#include "factor/real_modes.hpp"
 #include "factor/realizability.hpp"
 #include "frequency/node_sum.hpp"
 #include "frequency/round_off.hpp"
@@ -33,6 +34,9 @@ std::shared_ptr<Source> make_source(std::vector<Index> starts, CMatrix T, Vector
                                            std::move(C), std::move(spread), leftover});
 }
 
+// The kernel, the tolerance of its series, and the threads.
+using Method = std::tuple<int, double, int>;
+
 Kernel as_kernel(int index) {
   require(index >= 0 && index <= static_cast<int>(Kernel::kBlock), "There is no such kernel.");
   return static_cast<Kernel>(index);
@@ -44,6 +48,16 @@ void bind_factorisation(py::module_& module) {
       [](const Matrix& A) {
         require(A.size() && A.rows() == A.cols(), "A must be square.");
         return balance(A);
+      },
+      Release());
+  module.def(
+      "moved_modes",
+      [](const Matrix& old, const Matrix& now) -> std::optional<Matrices> {
+        require(
+            old.size() && old.cols() == old.rows() && now.rows() == old.rows() && now.cols() == old.rows(),
+            "The matrices must be square and alike.");
+        const auto first = RealModes::of(old), found = first ? first->moved_to(now, 1) : std::nullopt;
+        return found ? std::optional(Matrices{found->S, found->V, found->W}) : std::nullopt;
       },
       Release());
   module.def(
@@ -128,8 +142,9 @@ void bind_nodes(py::module_& module) {
       .def_property_readonly("node_flops", &Spectra::node_flops)
       .def(
           "sum",
-          [](const Spectra& source, double theta, const NodesView& nodes, int kernel, bool with_adjoint,
-             double tolerance, int threads) {
+          [](const Spectra& source, double theta, const NodesView& nodes, bool with_adjoint,
+             const Method& method) {
+            const auto [kernel, tolerance, threads] = method;
             NodeSum s =
                 source.sum(theta, nodes, as_kernel(kernel), with_adjoint, tolerance, interruptible(threads));
             return std::tuple(s.admissible, std::move(s.values), s.value, s.value_noise, s.adjoint_size,
@@ -139,7 +154,8 @@ void bind_nodes(py::module_& module) {
       .def(
           "spike_poles",
           [](const Spectra& source, double theta, const Phase& phase, const Vector& values, double step,
-             int kernel, double tolerance, int threads) {
+             const Method& method) {
+            const auto [kernel, tolerance, threads] = method;
             require(values.size() > 3, "A spike needs more nodes.");
             return spike_poles(source, theta, phase, values, step, as_kernel(kernel), tolerance,
                                interruptible(threads));

@@ -12,6 +12,7 @@ namespace {
 using Problems = std::vector<const Problem*>;
 using Build = std::function<std::optional<Matrices>(Vector)>;
 using Stencils = std::function<std::vector<std::vector<std::pair<double, Matrices>>>(Vector, Index)>;
+using Building = std::tuple<Build, Stencils, Vector, Vector, Vector>;
 
 // A surrogate with its chart.
 struct Terrain {
@@ -41,8 +42,10 @@ Gains gains_like(const Gains& first, Matrices given) {
   return {std::move(a), std::move(b), std::move(c)};
 }
 
-Builder builder_of(const Gains& first, Build build, Stencils stencils, Vector low, Vector high,
-                   Vector sizes) {
+Builder builder_of(const Gains& first, const Building& building) {
+  const Build build = std::get<Build>(building);
+  const Stencils stencils = std::get<Stencils>(building);
+  const Vector &low = std::get<2>(building), &high = std::get<3>(building), &sizes = std::get<4>(building);
   require(sizes.size() && low.size() == sizes.size() && high.size() == sizes.size(),
           "The bounds do not fit.");
   return {[=](const Vector& x) -> std::optional<Gains> {
@@ -58,7 +61,7 @@ Builder builder_of(const Gains& first, Build build, Stencils stencils, Vector lo
             }
             return all;
           },
-          std::move(low), std::move(high), std::move(sizes)};
+          low, high, sizes};
 }
 
 bool fits(const Problem& problem, Index order, const Trial& trial) {
@@ -94,24 +97,20 @@ auto follow(Terrain& terrain, const std::array<double, 5>& trust, double rtol) {
 void bind_slide(py::module_& module) {
   py::class_<Terrain>(module, "Terrain", py::module_local())
       .def(py::init([](const Problems& problems, const Trials& trials, const Matrices& given,
-                       double stability, int threads) {
+                       double stability, int threads, const std::optional<Building>& building) {
         const Gains gains = checked_loop(problems, trials, given);
-        const py::gil_scoped_release release;
+        require(!building || trials[0]->batches[0].T4.rows == gains.b.cols(),
+                "A built controller cannot turn the detectors.");
+        std::optional<py::gil_scoped_release> release;
+        if (!building) release.emplace();
         auto terrain = std::make_unique<Terrain>(problems, trials, gains, stability, threads);
-        terrain->adopt(std::make_unique<FreeChart>(terrain->surrogate, gains));
+        if (building)
+          terrain->adopt(
+              std::make_unique<BuiltChart>(terrain->surrogate, gains, builder_of(gains, *building)));
+        else
+          terrain->adopt(std::make_unique<FreeChart>(terrain->surrogate, gains));
         return terrain;
       }))
-      .def(
-          py::init([](const Problems& problems, const Trials& trials, const Matrices& given, double stability,
-                      int threads, Build build, Stencils stencils, Vector low, Vector high, Vector sizes) {
-            const Gains gains = checked_loop(problems, trials, given);
-            require(trials[0]->batches[0].T4.rows == gains.b.cols(),
-                    "A built controller cannot turn the detectors.");
-            auto terrain = std::make_unique<Terrain>(problems, trials, gains, stability, threads);
-            terrain->adopt(std::make_unique<BuiltChart>(
-                terrain->surrogate, gains, builder_of(gains, build, stencils, low, high, sizes)));
-            return terrain;
-          }))
       .def_property_readonly("size", [](const Terrain& terrain) { return terrain.chart->metric.size(); })
       .def("slide", follow<slide>, Release())
       .def("make_room", follow<make_room>, Release())

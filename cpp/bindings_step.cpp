@@ -175,6 +175,12 @@ void bind_step(py::module_& module) {
             return slope.gradient(plant);
           },
           Release())
+      .def("moved",
+           [](const Slope& slope, const Vector& direction) {
+             require(direction.size() == slope.size(), "The direction does not fit.");
+             const auto [gains, turn] = slope.moved(direction);
+             return std::pair(Matrices{gains.a, gains.b, gains.c}, turn);
+           })
       .def(
           "curve",
           [](const Slope& slope, Index plant, const Matrix& directions) {

@@ -6,6 +6,7 @@
 #include <Eigen/QR>
 #include <algorithm>
 #include <stdexcept>
+#include <utility>
 
 namespace qef {
 namespace {
@@ -56,6 +57,36 @@ CMatrix adjoint_times(const CView& a, const CView& b) {
 }
 
 Matrix real_solve(const Matrix& a, const Matrix& b) { return a.partialPivLu().solve(b); }
+
+void gauss_jordan(Matrix& M) {
+  constexpr Index kPanel = 16;
+  const Index n = M.rows();
+  for (Index begin = 0; begin < n; begin += kPanel) {
+    const Index width = std::min(kPanel, n - begin), end = begin + width;
+    // The panel becomes those columns of the elimination matrix that differ from the identity's.
+    for (Index k = begin; k < end; ++k) {
+      Index below = 0;
+      M.col(k).tail(n - k).cwiseAbs().maxCoeff(&below);
+      if (below) M.row(k).tail(M.cols() - begin).swap(M.row(k + below).tail(M.cols() - begin));
+      const double inverse = 1 / M(k, k);
+      M.col(k) *= -inverse;
+      M(k, k) = inverse;
+      for (Index j = begin; j < end; ++j)
+        if (j != k) M.col(j) += std::exchange(M(k, j), 0.0) * M.col(k);
+    }
+    auto rest = M.rightCols(M.cols() - end);
+    const Matrix rows = rest.middleRows(begin, width);
+    rest.middleRows(begin, width).setZero();
+    rest.noalias() += M.middleCols(begin, width) * rows;
+  }
+}
+
+Matrix quick_solve(const Matrix& a, const Matrix& b) {
+  Matrix both(a.rows(), a.cols() + b.cols());
+  both << a, b;
+  gauss_jordan(both);
+  return both.rightCols(b.cols());
+}
 
 Decomposition thin_qr(const CMatrix& a) {
   const Eigen::HouseholderQR<CMatrix> solver(a);

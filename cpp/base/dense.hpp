@@ -39,6 +39,11 @@ Matrix split(const CView& a);
 CMatrix join(const Matrix& parts);
 
 Matrix real_solve(const Matrix& a, const Matrix& b);
+// Overwrites [W, R] with [anything, W⁻¹ R], by Gauss–Jordan elimination on panels of columns. Nearly all of
+// it is matrix products, which run several times faster than the triangular solves of an LU factorisation.
+void gauss_jordan(Matrix& M);
+// a⁻¹ b by that method, whose error is as small as that of `real_solve`, but not its residual.
+Matrix quick_solve(const Matrix& a, const Matrix& b);
 
 struct Decomposition {
   CMatrix unitary;

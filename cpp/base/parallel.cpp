@@ -13,8 +13,8 @@
 namespace qef {
 namespace {
 
-// About ten times what it costs to wake a thread.
-constexpr double kFlopsPerThread = 4e6;
+// About what it costs to wake a thread that sleeps, and ten times that for one that still spins.
+constexpr double kFlopsPerThread = 1e6;
 
 std::atomic<bool> forked{false};
 #if defined(_OPENMP) && !defined(_WIN32)

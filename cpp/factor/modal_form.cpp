@@ -139,21 +139,23 @@ void ModalForm::set_ports(const Matrix& B, const Matrix& C, const CMatrix& corre
   C_.resize(C.rows(), n);
   C_.leftCols(kept) = join(accurate_product(C, V, threads_) + real_times(C, split(correction)));
 
-  const Matrix W = split(W_.topRows(kept).transpose()).transpose();
-  const auto solve = [&](const Matrix& right) -> CMatrix {
-    return join(real_gemm(W, kPlain, right, kPlain, threads_).transpose()).transpose();
+  Matrix W(2 * kept, n);
+  W << W_.topRows(kept).real(), W_.topRows(kept).imag();
+  const auto solve = [&](const Matrix& right) {
+    const Matrix parts = real_gemm(W, kPlain, right, kPlain, threads_);
+    CMatrix solution(kept, right.cols());
+    solution.real() = parts.topRows(kept), solution.imag() = parts.bottomRows(kept);
+    return solution;
   };
   const CMatrix first = solve(B);
-  CMatrix weighted = first;
-  weighted.topRows(form_.paired) *= 2;
-  Matrix left(n, m + 2 * kept), right(m + 2 * kept, m);
-  left.leftCols(m) = B;
-  left.rightCols(2 * kept) = V;
-  right.topRows(m).setIdentity();
-  right.bottomRows(2 * kept) = -stack_conjugate(weighted);
+  Matrix weighted = stack_conjugate(first);
+  for (const Index half : {Index(0), kept}) weighted.middleRows(half, form_.paired) *= -2;
+  for (const Index half : {kept, 2 * kept})
+    weighted.middleRows(half - (kept - form_.paired), kept - form_.paired) *= -1;
+  Matrix rest = accurate_product(V, weighted, threads_, &B);
+  rest += real_gemm(split(correction), kPlain, weighted, kPlain, threads_);
   B_.resize(n, m);
-  B_.topRows(kept) =
-      first + solve(accurate_product(left, right, threads_) - real_part_of_product(correction, weighted));
+  B_.topRows(kept) = first + solve(rest);
 
   // The modes that are their own mirror image must also add up to a real matrix. F does not see an imaginary
   // part, but the gradient does.

@@ -48,31 +48,6 @@ bool is_semidefinite(Matrix X) {
   return true;
 }
 
-// Overwrites [W, R] with [anything, W⁻¹ R], by Gauss–Jordan elimination on panels of columns. Nearly all of
-// it is matrix products, which run several times faster than the triangular solves of an LU factorisation.
-void eliminate(Matrix& M) {
-  constexpr Index kPanel = 16;
-  const Index n = M.rows();
-  for (Index begin = 0; begin < n; begin += kPanel) {
-    const Index width = std::min(kPanel, n - begin), end = begin + width;
-    // The panel becomes those columns of the elimination matrix that differ from the identity's.
-    for (Index k = begin; k < end; ++k) {
-      Index below = 0;
-      M.col(k).tail(n - k).cwiseAbs().maxCoeff(&below);
-      if (below) M.row(k).tail(M.cols() - begin).swap(M.row(k + below).tail(M.cols() - begin));
-      const double inverse = 1 / M(k, k);
-      M.col(k) *= -inverse;
-      M(k, k) = inverse;
-      for (Index j = begin; j < end; ++j)
-        if (j != k) M.col(j) += std::exchange(M(k, j), 0.0) * M.col(k);
-    }
-    auto rest = M.rightCols(M.cols() - end);
-    const Matrix rows = rest.middleRows(begin, width);
-    rest.middleRows(begin, width).setZero();
-    rest.noalias() += M.middleCols(begin, width) * rows;
-  }
-}
-
 // a b where that is symmetric. Of a large one only three quarters are formed.
 Matrix symmetric_product(const Matrix& a, const Matrix& b) {
   const Index n = b.cols(), first = n < 48 ? n : n / 2;
@@ -125,7 +100,7 @@ Doubled by_doubling(const Scaled& equation) {
     system.leftCols(n).noalias() = G * H;
     system.leftCols(n).diagonal().array() += 1;
     system.middleCols(n, n) = F, system.rightCols(n) = G;
-    eliminate(system);
+    gauss_jordan(system);
     const Matrix transposed = F.transpose(), moved = F * system.middleCols(n, n);
     added = symmetric_product(transposed, H * system.middleCols(n, n));
     G += symmetric_product(F * system.rightCols(n), transposed);

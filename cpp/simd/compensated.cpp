@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <cstring>
 #include <vector>
 
 #include "base/lapack.hpp"
@@ -29,7 +30,7 @@ inline Lane product_error(const Lane& a, double b, const Lane& product) {
 #endif
 }
 
-// The rounded sum goes to `result`, and its error to `rest` if that is wanted.
+// The products are added to `result`. The rounded sum goes there, and its error to `rest` if that is wanted.
 template <int Vectors>
 void multiply_band(const Matrix& a, const Matrix& b, Index first, Matrix& result, Matrix* rest) {
   const Index rows = std::min<Index>(Vectors * kLanes, a.rows() - first);
@@ -44,6 +45,7 @@ void multiply_band(const Matrix& a, const Matrix& b, Index first, Matrix& result
   }
   for (Index j = 0; j < b.cols(); ++j) {
     Lane high[Vectors] = {}, low[Vectors] = {};
+    std::memcpy(high, &result(first, j), rows * sizeof(double));
     for (const Index k : columns) {
       const double factor = b(k, j);
       if (factor == 0) continue;
@@ -68,8 +70,8 @@ void multiply_band(const Matrix& a, const Matrix& b, Index first, Matrix& result
   }
 }
 
-Matrix multiply(const Matrix& a, const Matrix& b, int threads, Matrix* rest) {
-  Matrix result(a.rows(), b.cols());
+Matrix multiply(const Matrix& a, const Matrix& b, int threads, Matrix* rest, const Matrix* addend = nullptr) {
+  Matrix result = addend ? *addend : Matrix::Zero(a.rows(), b.cols());
   const Index bands = (a.rows() + kLanes - 1) / kBand;
   for_each_task({threads, nullptr}, bands, 10.0 * kBand * b.size(),
                 [&](long band, int) { multiply_band<kVectors>(a, b, band * kBand, result, rest); });
@@ -87,8 +89,8 @@ Twofold exact_sum(const Matrix& a, const Matrix& b) {
 
 }  // namespace
 
-Matrix accurate_product(const Matrix& a, const Matrix& b, int threads) {
-  return multiply(a, b, threads, nullptr);
+Matrix accurate_product(const Matrix& a, const Matrix& b, int threads, const Matrix* addend) {
+  return multiply(a, b, threads, nullptr, addend);
 }
 
 Twofold operator+(const Twofold& a, const Twofold& b) {

@@ -5,8 +5,8 @@
 
 namespace qef {
 
-// a b, as if computed with 106 bits and then rounded. Zeros of `b`, and long runs of them in a column of `a`,
-// cost nothing.
-Matrix accurate_product(const Matrix& a, const Matrix& b, int threads = 1);
+// a b, plus any `addend`, as if computed with 106 bits and then rounded. Zeros of `b`, and long runs of them
+// in a column of `a`, cost nothing.
+Matrix accurate_product(const Matrix& a, const Matrix& b, int threads = 1, const Matrix* addend = nullptr);
 
 }  // namespace qef

@@ -186,6 +186,10 @@ void Curvature::set_factors(const View& A, const View& N) {
   const Lane scale = sqrt(sqrt(ratio * ratio + 1e-12));
   fill(commands, [&](Index i, Index j) { return scale * A(i, j); });
   fill(records, [&](Index i, Index j) { return scale * N(i, j); });
+  if (terms_ > 1 && A.rows * N.rows > kDenseEntries) {
+    leading_left_ = {A.rows, A.rows}, leading_right_ = {N.rows, N.rows};
+    set_multiple(leading_left_, 2, commands), set_multiple(leading_right_, 1, records);
+  }
   cholesky(commands, Lane{}, 1e-10);
   cholesky(records, Lane{}, 1e-10);
 }
@@ -233,6 +237,13 @@ void Curvature::apply(const View& out, const View& Q, LaneMatrix& scratch) const
     times_adjoint(scratch.columns(terms_ * d + t * r, r), right_.columns(terms_ * r + t * d, d), Q_adjoint);
   }
   times_adjoint(out, left_, scratch.columns(0, left_.cols));
+}
+
+void Curvature::apply_roughly(const View& out, const View& Q, LaneMatrix& scratch) const {
+  if (!has_many_terms()) return apply(out, Q, scratch);
+  if (scratch.cols < Q.rows) scratch = {Q.cols, Q.rows};
+  times_adjoint(scratch.columns(0, Q.rows), leading_right_, Q);
+  times_adjoint(out, leading_left_, scratch.columns(0, Q.rows));
 }
 
 }  // namespace qef

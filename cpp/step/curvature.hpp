@@ -22,6 +22,11 @@ class Curvature {
   // out = 𝓗(Q), where Re Tr(Q* 𝓗(Q)) is the second derivative of f along Q. `scratch` grows as needed.
   void apply(const View& out, const View& Q, LaneMatrix& scratch) const;
 
+  // The same for the leading term alone, which the factors below give.
+  void apply_roughly(const View& out, const View& Q, LaneMatrix& scratch) const;
+  // Whether that saves most of the work.
+  bool has_many_terms() const { return !dense_ && terms_ > 1; }
+
   double flops() const {
     return 8.0 * (left_.rows * left_.cols * (dense_ ? 0.5 : records.rows) +
                   right_.cols * double(commands.rows * records.rows));
@@ -40,6 +45,7 @@ class Curvature {
   // `dense_`, row p of `left_` holds instead what the real and the imaginary part of each entry of Q add to
   // entry p.
   LaneMatrix left_{0, 0}, right_{0, 0};
+  LaneMatrix leading_left_{0, 0}, leading_right_{0, 0};  // the X and Y* of `apply_roughly`
 };
 
 }  // namespace qef

@@ -10,7 +10,7 @@ namespace qef {
 namespace {
 
 // The columns of a slab, in entries.
-constexpr Index kSlabColumns = 16;
+constexpr Index kSlabColumns = 32;
 
 void set_identity(const View& a) {
   fill(a, [](Index i, Index j) { return broadcast(Complex(i == j)); });
@@ -86,29 +86,36 @@ Iterate::Iterate(const Trials& given, Gains controller, const Execution& how)
       first += count;
     }
   }
+  factorise(nullptr);
   evaluate(nullptr);
 }
 
-Iterate::Iterate(const Iterate& base, Gains controller, Vector turn)
+Iterate::Iterate(const Iterate& base, Gains controller, Vector turn, const Iterate* near)
     : trials(base.trials),
       execution(base.execution),
       gains(std::move(controller)),
       angles(std::move(turn)),
       is_base_(false) {
   for (const Slab& slab : base.slabs) slabs.push_back({slab.batches, slab.count, slab.plant});
+  factorise(near);
   evaluate(&base);
 }
 
 // The rows of the output side run backwards, so that Sᵀ is upper triangular too.
-void Iterate::factorise() {
+void Iterate::factorise(const Iterate* near) {
   const Index k = gains.a.rows(), r = gains.b.cols(), d = gains.c.rows();
   Matrix Z = Matrix::Identity(k, k), mix = Matrix::Identity(r, angles.size() ? 3 * r : r);
   const Vector scale = gains.a.allFinite() ? balance(gains.a) : Vector::Ones(k);
   S_ = scaled(gains.a, scale);
-  std::optional<PoleResidue::Form> form;
-  if (k >= std::max(kLeastModalOrder, kStatesPerPort * std::max(d, r))) form = PoleResidue::form_of(S_);
+  std::optional<RealModes> form;
+  if (k >= std::max(kLeastModalOrder, kStatesPerPort * std::max(d, r))) {
+    if (near && near->modes_)
+      form = near->modes_->rescaled(scale.cwiseInverse()).moved_to(S_, execution.threads);
+    if (!form) form = RealModes::of(S_);
+    if (form && !PoleResidue::suits(*form)) form.reset();
+  }
   if (form)
-    S_ = form->S, Z = form->V;
+    S_ = form->S, Z = form->V, modes_ = form->rescaled(scale);
   else if (real_schur(S_, Z, false) < 0)
     S_ = Vector::Constant(k, std::nan("")).asDiagonal();
   for (Index j = 0; j < angles.size(); ++j)
@@ -147,10 +154,9 @@ double Iterate::slab_flops() const {
 }
 
 void Iterate::evaluate(const Iterate* base) {
-  factorise();
   const Index d = c_.rows(), r = b_.cols();
   struct Sums {
-    double first = 0, coarse = 0, size = 0, second = 0, strain = 0;
+    double first = 0, coarse = 0, size = 0, second = 0, strain = 0, rough = 0;
   };
   std::vector<Sums> sums(slabs.size());
   std::vector<Work> works(execution.threads);
@@ -187,6 +193,10 @@ void Iterate::evaluate(const Iterate* base) {
       total.second += sum(batch.curved_weight * second);
       total.strain = std::max({total.strain, largest(second), largest(-second)});
       fill(pull, [&](Index i, Index j) { return pull(i, j) + batch.curved_weight * change(i, j); });
+      if (!batch.curvature->has_many_terms()) continue;
+      batch.curvature->apply_roughly(change, Q, works[thread].scratch);
+      const Lane miss = batch.curved_weight * (inner(change, Q) - second);
+      total.rough += sum(miss < 0 ? -miss : miss);
     }
   });
   values.resize(trials.size()), doubts.resize(trials.size());
@@ -195,9 +205,10 @@ void Iterate::evaluate(const Iterate* base) {
     for (; task < slabs.size() && slabs[task].plant == Index(plant); ++task) {
       total.first += sums[task].first, total.coarse += sums[task].coarse;
       total.size += sums[task].size, total.second += sums[task].second;
-      strain = std::max(strain, sums[task].strain);
+      total.rough += sums[task].rough, strain = std::max(strain, sums[task].strain);
     }
     values[plant] = trials[plant]->value + (total.first + total.second / 2);
+    if (total.rough > 0) roughness = std::max(roughness, total.rough / std::abs(total.second));
     // Halving the spacing squares the relative error, up to a factor that is allowed for.
     const double coarse_error = std::abs(total.first - total.coarse);
     doubts[plant] = total.size > 0 ? coarse_error * std::min(1.0, 4 * coarse_error / total.size) : 0;
@@ -233,6 +244,13 @@ double Iterate::wobble(const Iterate& reference) const {
     most = std::max(most, wobble_of(rising));
   }
   return most;
+}
+
+bool Iterate::has_many_terms() const {
+  for (const Slab& slab : slabs)
+    for (Index b = 0; slab.curved() && b < slab.count; ++b)
+      if (slab.batches[b].curvature->has_many_terms()) return true;
+  return false;
 }
 
 Vector Iterate::by_gain() const {
@@ -382,8 +400,8 @@ Vector Iterate::gradient(const Frame& composed, Index plant) const {
   return lower(composed, gradients_[plant]);
 }
 
-Vector Iterate::curve(const Frame& composed, const Vector& direction, const Vector& shares,
-                      double stiffness) const {
+Vector Iterate::curve(const Frame& composed, const Vector& direction, const Vector& shares, double stiffness,
+                      bool rough) const {
   const Index k = S_.rows(), r = gains.b.cols(), rows = composed.left.cols(), cols = composed.right.rows();
   Change prepared{composed.lift({direction.data(), rows, cols, rows}, execution.threads), {}};
   Matrix& change = prepared.matrices;
@@ -407,7 +425,8 @@ Vector Iterate::curve(const Frame& composed, const Vector& direction, const Vect
       const Lane weight = shares[slab.plant] * stiffened(slab.batches[b].curved_weight, stiffness);
       const View Q = slab(all, b);
       fill(weighted, [&](Index i, Index j) { return weight * Q(i, j); });
-      slab.batches[b].curvature->apply(Q, weighted, work.scratch);
+      const Curvature& curvature = *slab.batches[b].curvature;
+      rough ? curvature.apply_roughly(Q, weighted, work.scratch) : curvature.apply(Q, weighted, work.scratch);
     }
     pull(slab, all, work);
   });

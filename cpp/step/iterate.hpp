@@ -60,8 +60,9 @@ class Iterate {
  public:
   // The controller of the trials themselves.
   Iterate(const Trials& trials, Gains controller, const Execution& execution);
-  // Another one, of any order, with its detectors turned by `turn`. `base` is an Iterate of the first kind.
-  Iterate(const Iterate& base, Gains controller, Vector turn);
+  // Another one, of any order, with its detectors turned by `turn`. `base` is an Iterate of the first kind,
+  // and `near` one whose state has the same basis, if there is any.
+  Iterate(const Iterate& base, Gains controller, Vector turn, const Iterate* near = nullptr);
 
   double level() const { return values.maxCoeff<Eigen::PropagateNaN>(); }
   // The largest `wobble_of` the phase that each plant's nodes have gained since `reference`.
@@ -79,8 +80,11 @@ class Iterate {
   Frame compose(const Frame& coordinates) const;
   Vector gradient(const Frame& composed, Index plant) const;
   // The Gauss–Newton matrix of the plants, summed with `shares`, times a direction. `stiffness` is added to
-  // the weight of each node.
-  Vector curve(const Frame& composed, const Vector& direction, const Vector& shares, double stiffness) const;
+  // the weight of each node. If `rough`, each node has only `Curvature::apply_roughly`.
+  Vector curve(const Frame& composed, const Vector& direction, const Vector& shares, double stiffness,
+               bool rough = false) const;
+  // Whether that saves much.
+  bool has_many_terms() const;
 
   const Trials& trials;
   const Execution& execution;
@@ -90,6 +94,7 @@ class Iterate {
   Vector doubts;        // the likely error that the rule makes in each
   double strain =
       0;  // the largest second-order term at a node, which must stay near one for the model to hold
+  double roughness = 0;  // the relative error of a rough curvature in the second-order terms
   std::vector<Slab> slabs;
   // From the controller's own basis to that of the slabs, and the inverses of its two blocks for the state.
   Frame frame;
@@ -98,7 +103,7 @@ class Iterate {
  private:
   struct Work;
 
-  void factorise();
+  void factorise(const Iterate* near);
   void respond(Slab& slab, Work& work) const;
   void set_signals(Slab& slab) const;
   // A change of the controller's matrices, as `push` takes it.
@@ -118,7 +123,8 @@ class Iterate {
   bool is_base_, linearised_ = false, has_signals_ = false;
   Matrix S_, b_, c_;  // in the basis of S_; b_ serves the whole record, with its derivatives in the angles
   Matrix backwards_;  // the S of the output side
-  std::optional<PoleResidue> modal_;  // if S_ is block diagonal
+  std::optional<RealModes> modes_;    // in the controller's own basis, if S_ is block diagonal
+  std::optional<PoleResidue> modal_;  // likewise
   std::vector<Matrix> gradients_;
 };
 

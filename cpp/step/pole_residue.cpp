@@ -9,42 +9,28 @@ constexpr double kMostCondition = 1e3, kLeastSeparation = 1e-6;
 
 }  // namespace
 
-std::optional<PoleResidue::Form> PoleResidue::form_of(const Matrix& a) {
-  const Index k = a.rows();
-  Form form{Matrix::Zero(k, k), {}, {}};
-  const CVector poles = real_eigenvalues(a, &form.V);
-  if (!poles.allFinite()) return std::nullopt;
-  form.W = real_solve(form.V, Matrix::Identity(k, k));
-  for (Index j = 0; j < k; ++j) {
-    if (!(form.W.row(j).norm() * form.V.col(j).norm() < kMostCondition)) return std::nullopt;
+bool PoleResidue::suits(const RealModes& form) {
+  if (!(form.condition() < kMostCondition)) return false;
+  const Matrix& S = form.S;
+  const CVector poles = CVector::NullaryExpr(S.rows(), [&](Index j) {
+    return Complex(S(j, j), (j + 1 < S.rows() ? S(j, j + 1) : 0) + (j ? S(j, j - 1) : 0));
+  });
+  for (Index j = 0; j < poles.size(); ++j)
     for (Index i = 0; i < j; ++i)
       if (std::norm(poles[i] - poles[j]) <= square(kLeastSeparation * (poles[i].real() + poles[j].real())))
-        return std::nullopt;
-    form.S(j, j) = poles[j].real();
-    if (poles[j].imag() > 0) form.S(j, j + 1) = poles[j].imag(), form.S(j + 1, j) = -poles[j].imag();
-  }
-  return form;
+        return false;
+  return true;
 }
 
-PoleResidue::PoleResidue(const Matrix& S, Matrix b, Matrix c) : b_(std::move(b)), c_(std::move(c)) {
-  for (Index j = 0; j < S.rows(); j += 1 + modes_.back().paired) {
-    const double frequency = j + 1 < S.rows() ? S(j, j + 1) : 0;
-    modes_.push_back({j, frequency != 0, {S(j, j), frequency}});
-  }
-  const auto reciprocals = [&](double sign) -> CMatrix {
-    return CMatrix::NullaryExpr(modes_.size(), modes_.size(), [&](Index i, Index j) {
-      const Complex gap = modes_[i].pole - Complex(modes_[j].pole.real(), sign * modes_[j].pole.imag());
-      return gap == 0.0 ? Complex(0) : std::conj(gap) / std::norm(gap);
-    });
-  };
-  apart_ = reciprocals(1), across_ = reciprocals(-1);
+PoleResidue::PoleResidue(const Matrix& S, Matrix b, Matrix c)
+    : gauge_(S), b_(std::move(b)), c_(std::move(c)) {
   terms = terms_of(c_, b_);
 }
 
 // With J = [[0, 1], [−1, 0]], a block's resolvent is f I + g J, and J multiplies as i does.
 void PoleResidue::set_basis(const Batch* batches, Index count, const View& basis) const {
   const Index k = b_.rows();
-  for (const auto& [j, paired, pole] : modes_)
+  for (const auto& [j, paired, pole] : gauge_.modes)
     for (Index column = 0; column < count; ++column) {
       const Lane decay = broadcast(-pole.real()), frequency = batches[column].frequency;
       const Entry shifted{decay, frequency};
@@ -66,7 +52,7 @@ RowMatrix PoleResidue::terms_of(const Matrix& c, const Matrix& b) const {
   RowMatrix out(c.rows() * b.cols(), b.rows());
   for (Index entry = 0; entry < out.rows(); ++entry) {
     const Index i = entry / b.cols(), l = entry % b.cols();
-    for (const auto& [j, paired, pole] : modes_) {
+    for (const auto& [j, paired, pole] : gauge_.modes) {
       out(entry, j) = c(i, j) * b(j, l) + (paired ? c(i, j + 1) * b(j + 1, l) : 0);
       if (paired) out(entry, j + 1) = c(i, j) * b(j + 1, l) - c(i, j + 1) * b(j, l);
     }
@@ -74,37 +60,13 @@ RowMatrix PoleResidue::terms_of(const Matrix& c, const Matrix& b) const {
   return out;
 }
 
-// A block of M is m + n Z, where Z = diag(1, −1) and m and n are sums of I and J. Since Z J = −J Z, the map
-// multiplies m by p − q and n by p − conj q. A real pole is a block whose second row and column are zero.
-Matrix PoleResidue::gauge(const Panel& M, bool adjoint) const {
-  Matrix X(M.rows, M.cols);
-  for (size_t q = 0; q < modes_.size(); ++q) {
-    const Index j = modes_[q].first;
-    const bool wide = modes_[q].paired;
-    const double *left = M.data + j * M.stride, *right = left + M.stride;
-    for (size_t p = 0; p < modes_.size(); ++p) {
-      const Index i = modes_[p].first;
-      const bool tall = modes_[p].paired;
-      const double a = left[i], b = wide ? right[i] : 0, c = tall ? left[i + 1] : 0,
-                   d = tall && wide ? right[i + 1] : 0;
-      const Complex m = Complex(a + d, b - c) / 2.0 * (adjoint ? std::conj(apart_(p, q)) : apart_(p, q)),
-                    n = Complex(a - d, -b - c) / 2.0 * (adjoint ? std::conj(across_(p, q)) : across_(p, q));
-      X(i, j) = m.real() + n.real();
-      if (wide) X(i, j + 1) = m.imag() - n.imag();
-      if (tall) X(i + 1, j) = -m.imag() - n.imag();
-      if (tall && wide) X(i + 1, j + 1) = m.real() - n.real();
-    }
-  }
-  return X;
-}
-
 RowMatrix PoleResidue::push(const Matrix& change) const {
   const Index k = b_.rows();
-  const Matrix X = gauge(Panel(change).block(0, 0, k, k), false);
+  const Matrix X = gauge_(Panel(change).block(0, 0, k, k), false);
   RowMatrix out(terms.rows(), 2 * k);
   out.leftCols(k) = terms_of(change.bottomLeftCorner(c_.rows(), k) - product_of(c_, X), b_) +
                     terms_of(c_, change.topRightCorner(k, b_.cols()) + product_of(X, b_));
-  for (const auto& [j, paired, pole] : modes_) {
+  for (const auto& [j, paired, pole] : gauge_.modes) {
     if (!paired) {
       out.col(k + j) = change(j, j) * terms.col(j);
       continue;
@@ -122,7 +84,7 @@ Matrix PoleResidue::pull(const RowMatrix& sums) const {
   Matrix of_b = Matrix::Zero(k, r), of_c = Matrix::Zero(d, k);
   for (Index entry = 0; entry < sums.rows(); ++entry) {
     const Index i = entry / r, l = entry % r;
-    for (const auto& [j, paired, pole] : modes_) {
+    for (const auto& [j, paired, pole] : gauge_.modes) {
       const double f = sums(entry, j);
       of_c(i, j) += f * b_(j, l), of_b(j, l) += f * c_(i, j);
       if (!paired) continue;
@@ -134,9 +96,9 @@ Matrix PoleResidue::pull(const RowMatrix& sums) const {
   Matrix left(k, r + d), right(r + d, k), out = Matrix::Zero(k + d, k + r);
   left << of_b, -c_.transpose();
   right << b_.transpose(), of_c;
-  out.topLeftCorner(k, k) = gauge(product_of(left, right), true);
+  out.topLeftCorner(k, k) = gauge_(product_of(left, right), true);
   out.topRightCorner(k, r) = of_b, out.bottomLeftCorner(d, k) = of_c;
-  for (const auto& [j, paired, pole] : modes_) {
+  for (const auto& [j, paired, pole] : gauge_.modes) {
     const auto along = [&](Index first, Index second) { return sums.col(k + first).dot(terms.col(second)); };
     if (!paired) {
       out(j, j) += along(j, j);

@@ -5,19 +5,15 @@
 // else.
 #pragma once
 
-#include "base/lapack.hpp"
+#include "factor/real_modes.hpp"
 #include "step/trial.hpp"
 
 namespace qef {
 
 class PoleResidue {
  public:
-  // a = V S W, where S is block diagonal with real poles and blocks [[α, β], [−β, α]].
-  struct Form {
-    Matrix S, V, W;
-  };
-  // Nothing, unless the poles are well apart and well conditioned.
-  static std::optional<Form> form_of(const Matrix& a);
+  // Whether the poles are well apart and well conditioned.
+  static bool suits(const RealModes& form);
 
   // b and c are in the basis of S.
   PoleResidue(const Matrix& S, Matrix b, Matrix c);
@@ -34,19 +30,10 @@ class PoleResidue {
   RowMatrix terms;  // those of K itself, in the first k functions
 
  private:
-  struct Mode {
-    Index first;
-    bool paired;
-    Complex pole;
-  };
-
   RowMatrix terms_of(const Matrix& c, const Matrix& b) const;
-  // The X for which S X − X S is the part of M that moves no pole; or the adjoint of that map.
-  Matrix gauge(const Panel& M, bool adjoint) const;
 
-  std::vector<Mode> modes_;
+  Gauge gauge_;
   Matrix b_, c_;
-  CMatrix apart_, across_;  // 1 / (p − q) and 1 / (p − conj q), or zero where that is the same pole
 };
 
 }  // namespace qef

@@ -10,6 +10,15 @@ Slope::Slope(Trials trials, const Gains& gains, int threads)
   at_.linearise();
 }
 
+std::pair<Gains, Vector> Slope::moved(const Vector& direction) const {
+  const auto& [a, b, c] = at_.gains;
+  const Index k = a.rows();
+  const Eigen::Map<const Matrix> change(direction.data(), k + c.rows(), k + b.cols());
+  return {{a + change.topLeftCorner(k, k), b + change.topRightCorner(k, b.cols()),
+           c + change.bottomLeftCorner(c.rows(), k)},
+          direction.tail(at_.angles.size())};
+}
+
 Matrix Slope::curve(Index plant, const Matrix& directions) const {
   Matrix images(directions.rows(), directions.cols());
   for (Index j = 0; j < directions.cols(); ++j)

@@ -14,6 +14,8 @@ class Slope {
   Index plants() const { return trials_.size(); }
   Index size() const { return own_.left.cols() * own_.right.rows() + at_.angles.size(); }
   Vector gradient(Index plant) const { return at_.gradient(own_, plant); }
+  // The controller that a direction leads to, and the turn of its detectors.
+  std::pair<Gains, Vector> moved(const Vector& direction) const;
   // One plant's Gauss–Newton matrix times each column, by which the tests check `Iterate::curve`.
   Matrix curve(Index plant, const Matrix& directions) const;
   // The Metric's estimate of the inverse Hessian, at a damping, times a gradient.

@@ -29,6 +29,8 @@ constexpr double kLargeFall = 1e-3;
 constexpr double kStale = 1.5, kStaleWeight = 300;
 // A plant whose multiplier falls below this is spared its products with the Hessian.
 constexpr double kLeastMultiplier = 1e-3;
+// Directions come from the leading term of the curvature while that is right to this share along the step.
+constexpr double kMostRoughness = 0.15;
 // A step tries so many new poles, each if it promises this share of rtol.
 constexpr int kMaxSeeds = 3;
 constexpr double kSeedShare = 0.03;
@@ -111,7 +113,10 @@ class Descent {
   // Returns whether to go on.
   bool iterate() {
     const Coordinates coordinates = metric().coordinates(damping_.value, expected_);
-    Subspace subspace(*at, coordinates, multipliers_, stiffness(), tolerance_);
+    Subspace subspace(*at, coordinates, multipliers_, stiffness(), tolerance_, rough_);
+    // Only the whole curvature may say that nothing is left.
+    if (rough_ && subspace.predicted <= tolerance_)
+      subspace = Subspace(*at, coordinates, multipliers_, stiffness(), tolerance_, false);
     expected_ = std::max(0.0, subspace.predicted / base_.level());
     if (!subspace.convex) return refuse();
     if (subspace.predicted <= tolerance_) return settle();
@@ -122,6 +127,7 @@ class Descent {
     multipliers_ /= multipliers_.sum();
 
     const auto [next, length] = follow(coordinates, subspace);
+    rough_ = base_.has_many_terms() && next->roughness < kMostRoughness;
     const double fall = at->level() - next->level(), quality = fall / subspace.predicted,
                  wobble = next->wobble(*reference_), total = base_.level() - next->level();
     if (!(quality > kAccepted) || wobble == kInfinity) return refuse();
@@ -155,7 +161,7 @@ class Descent {
                                                      Subspace& subspace) const {
     const auto reach = [&](const Vector& direction) {
       auto [gains, angles] = coordinates.move(*at, direction);
-      return std::pair(std::make_shared<Iterate>(base_, std::move(gains), std::move(angles)),
+      return std::pair(std::make_shared<Iterate>(base_, std::move(gains), std::move(angles), at.get()),
                        coordinates.length(direction));
     };
     const auto first = reach(subspace.direction);
@@ -192,6 +198,7 @@ class Descent {
   double tolerance_, lightest_, expected_;
   double moved_ = 0, metric_stiffness_ = 0;  // since the metric was made, and then
   std::optional<Metric> metric_;
+  bool rough_ = base_.has_many_terms();
 };
 
 // The controller at which a descent has settled, with a new pole if one promises enough.

@@ -59,7 +59,7 @@ Vector maximise_on_simplex(const Matrix& quadratic, const Vector& linear, Vector
 }
 
 Subspace::Subspace(const Iterate& at, const Coordinates& coordinates, const Vector& shares, double stiffness,
-                   double tolerance)
+                   double tolerance, bool rough)
     : multipliers(shares) {
   const Index plants = shares.size();
   const Frame frame = at.compose(coordinates.frame);
@@ -81,7 +81,7 @@ Subspace::Subspace(const Iterate& at, const Coordinates& coordinates, const Vect
       break;
     if (plants == 1 && Index(basis_.size()) >= kEnoughDirections && gain > tolerance) break;
     for (size_t j = 0; j < basis_.size(); ++j) next -= images[j].dot(next) * basis_[j];
-    const Vector image = at.curve(frame, next, shares, stiffness) + extra.cwiseProduct(next);
+    const Vector image = at.curve(frame, next, shares, stiffness, rough) + extra.cwiseProduct(next);
     const double size = image.dot(next);
     if (!(size > 0)) {
       convex = !basis_.empty();

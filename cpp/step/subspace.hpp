@@ -15,10 +15,10 @@ Vector maximise_on_simplex(const Matrix& quadratic, const Vector& linear, Vector
 
 class Subspace {
  public:
-  // H is summed over the plants with `shares`, and stiffened as in `Iterate::curve`. A fall above
-  // `tolerance` is sought less thoroughly.
+  // H is summed over the plants with `shares`, and stiffened and made `rough` as in `Iterate::curve`. A fall
+  // above `tolerance` is sought less thoroughly.
   Subspace(const Iterate& at, const Coordinates& coordinates, const Vector& shares, double stiffness,
-           double tolerance);
+           double tolerance, bool rough);
 
   // Solves again in the same span, knowing the values to which `direction` led. Without this, the curvature
   // that parts two equal costs would refuse good steps.

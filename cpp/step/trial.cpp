@@ -15,9 +15,9 @@ constexpr double kLinearLoad = 1e-20;
 // not before this many in all.
 constexpr Index kMaxLevel = 64, kMaxNodes = 2500;
 constexpr int kMaxRestarts = 6;
-// Below this many flops in the Hessians of a rule, a trial costs less than the step after it. It then pays to
-// start with twice the nodes, which let the step go farther, and to be accurate whatever the tolerance.
-constexpr double kCheapFlops = 3e6, kCheapTolerance = 1e-8;
+// Below this many flops in the Hessians of a rule, it pays to give them twice the nodes, which let the step
+// go farther and often spare a trial, and to be accurate whatever the tolerance.
+constexpr double kCheapFlops = 3e7, kCheapTolerance = 1e-8;
 
 Factorised factorise_loop(const Problem& p, const Gains& gains, double tolerance, int threads) {
   const auto [A, B, C] = closed_loop(p, gains);

@@ -1,12 +1,13 @@
 """The compiled core. The modules for the other instruction sets have the same interface."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, overload
+from typing import Any
 
 from ._base.checks import Array, ComplexArray
 from ._linalg.twofold import Twofold
 
 _Gains = tuple[Array, Array, Array]
+_Method = tuple[int, float, int]  # the kernel, the tolerance of its series, and the threads
 
 lanes: int
 single_order: int
@@ -18,6 +19,7 @@ eigen: tuple[int, int, int]
 def cpu_instruction_sets() -> list[str]: ...
 def available_threads() -> int: ...
 def balance(A: Array, /) -> Array: ...
+def moved_modes(old: Array, new: Array, /) -> tuple[Array, Array, Array] | None: ...
 def balance_system(A: Array, B: Array, C: Array, alternative: bool, /) -> Array: ...
 def riccati_estimate(A: Array, B: Array, signs: Array, C: Array, /) -> Array | None: ...
 def riccati_by_schur(A: Array, B: Array, signs: Array, C: Array, scale: Array, /) -> Array | None: ...
@@ -84,6 +86,7 @@ class Trial:
 class Slope:
     def __init__(self, trials: Sequence[Trial], gains: _Gains, threads: int, /) -> None: ...
     def gradient(self, plant: int, /) -> Array: ...
+    def moved(self, direction: Array, /) -> tuple[_Gains, Array]: ...
     def curve(self, plant: int, directions: Array, /) -> Array: ...
     def precondition(self, gradient: Array, damping: float, /) -> Array: ...
 
@@ -96,8 +99,13 @@ class Steepest(Directions): ...
 
 _Slide = tuple[Array, float, float, float, float, float, bool, int]
 
+# What builds the controller, and the stencils of its derivatives; the bounds, and the sizes of the variables.
+_Stencil = Sequence[tuple[float, _Gains]]
+_Builder = tuple[
+    Callable[[Array], _Gains | None], Callable[[Array, int], Sequence[_Stencil]], Array, Array, Array
+]
+
 class Terrain:
-    @overload
     def __init__(
         self,
         problems: Sequence[Problem],
@@ -105,21 +113,7 @@ class Terrain:
         gains: _Gains,
         stability: float,
         threads: int,
-        /,
-    ) -> None: ...
-    @overload
-    def __init__(
-        self,
-        problems: Sequence[Problem],
-        trials: Sequence[Trial],
-        gains: _Gains,
-        stability: float,
-        threads: int,
-        build: Callable[[Array], _Gains | None],
-        stencils: Callable[[Array, int], Sequence[Sequence[tuple[float, _Gains]]]],
-        low: Array,
-        high: Array,
-        sizes: Array,
+        builder: _Builder | None,
         /,
     ) -> None: ...
     size: int
@@ -138,18 +132,10 @@ class Phase:
 class Spectra:
     node_flops: float
     def sum(
-        self, theta: float, nodes: Array, kernel: int, with_adjoint: bool, tolerance: float, threads: int, /
+        self, theta: float, nodes: Array, with_adjoint: bool, method: _Method, /
     ) -> tuple[bool, Array, float, float, float, float, ComplexArray, float, int]: ...
     def spike_poles(
-        self,
-        theta: float,
-        phase: Phase,
-        values: Array,
-        step: float,
-        kernel: int,
-        tolerance: float,
-        threads: int,
-        /,
+        self, theta: float, phase: Phase, values: Array, step: float, method: _Method, /
     ) -> ComplexArray | None: ...
 
 class Feedback(Spectra):

@@ -46,17 +46,16 @@ class Integrand:
     executor: Executor | None = None
 
     @property
-    def _tolerance(self) -> float:
+    def _method(self) -> tuple[int, float, int]:
         # The margin pays for the amplification of a truncation error near the threshold.
-        return max(1e-17, min(1e-4 * self.rtol, 1e-10))
+        return KERNELS.index(self.kernel), max(1e-17, min(1e-4 * self.rtol, 1e-10)), self.threads
 
     def spike_poles(self, phase: core.Phase, values: Array, step: float) -> ComplexArray | None:
         """Return the poles that resolve the spikes between the nodes, or None if θ is inadmissible there."""
-        options = KERNELS.index(self.kernel), self._tolerance, self.threads
-        return self.transfer.spike_poles(self.theta, phase, values, step, *options)
+        return self.transfer.spike_poles(self.theta, phase, values, step, self._method)
 
     def sum(self, nodes: Array, with_adjoint: bool) -> NodeSum:
-        options = KERNELS.index(self.kernel), with_adjoint, self._tolerance
+        options = with_adjoint, self._method
         advance("node", len(nodes))
         # Only a modal form can be sent away.
         if (
@@ -64,8 +63,8 @@ class Integrand:
             or len(nodes) < 2 * _MIN_TASK_NODES
             or not isinstance(self.transfer, core.Transfer)
         ):
-            return NodeSum._make(self.transfer.sum(self.theta, nodes, *options, self.threads))
-        task = functools.partial(_sum_part, self.transfer.arrays(), self.theta, (*options, self.threads))
+            return NodeSum._make(self.transfer.sum(self.theta, nodes, *options))
+        task = functools.partial(_sum_part, self.transfer.arrays(), self.theta, options)
         most = math.ceil(_TASK_FLOPS / self.transfer.node_flops)
         parts = {}
         for start, part in spread(task, nodes, self.executor, _MIN_TASK_NODES, most):

@@ -31,7 +31,9 @@ def free_chart(objective: Objective, point: Point, stability: float) -> Patch:
     """A `Chart` of the controllers of the point's order, and of the detectors' angles."""
     gains, angles, _ = point.variables
     natives = objective.natives(point.variables)
-    terrain = core.Terrain(natives, point.trials, objective.shifted(gains), stability, objective.threads)
+    terrain = core.Terrain(
+        natives, point.trials, objective.shifted(gains), stability, objective.threads, None
+    )
 
     def variables(x: Array) -> Variables:
         a, b, c, turn = terrain.variables(x)

@@ -40,9 +40,7 @@ class FirstOrder:
             if idle:
                 return
             step = directions.step(gradient, slope, damping)
-            found = _line_search(
-                objective, point, step, float(gradient.dot(step)), trial_tolerance(rtol / 30)
-            )
+            found = _line_search(objective, point, slope, step, trial_tolerance(rtol / 30))
             if found is None and stuck:
                 return
             if stuck := found is None:
@@ -56,27 +54,20 @@ class FirstOrder:
         yield State(point, 0.0, True)
 
 
-def _moved(variables: Variables, direction: Array) -> Variables:
-    """Add a direction in the layout of the core's `Slope`."""
-    (a, b, c), end = variables.gains, len(direction) - len(variables.angles)
-    k = len(a)
-    change = direction[:end].reshape(k + len(c), -1, order="F")
-    gains = Gains(a + change[:k, :k], b + change[:k, k:], c + change[k:, :k])
-    return Variables(gains, variables.angles + direction[end:])
-
-
 def _line_search(
-    objective: Objective, point: Point, step: Array, slope: float, tolerance: float
+    objective: Objective, point: Point, slope: core.Slope, step: Array, tolerance: float
 ) -> tuple[Point, float] | None:
     """Backtrack from point − step. An unstable or inadmissible trial counts as infinite."""
-    length = 1.0
-    while length * slope > max(point.error, 1e-15 * point.value):
-        trial = objective.at(_moved(point.variables, -length * step), tolerance)
+    length, tangent = 1.0, float(slope.gradient(0).dot(step))
+    while length * tangent > max(point.error, 1e-15 * point.value):
+        gains, turn = slope.moved(-length * step)
+        variables = Variables(objective.shifted(Gains(*gains), -1), point.variables.angles + turn)
+        trial = objective.at(variables, tolerance)
         if trial is None:
             length /= 4
             continue
         fall = point.value - trial.value
-        if fall > _SUFFICIENT_DECREASE * length * slope:
+        if fall > _SUFFICIENT_DECREASE * length * tangent:
             return trial, length
-        length *= float(np.clip(length * slope / (2 * (length * slope - fall)), 0.1, 0.5))
+        length *= float(np.clip(length * tangent / (2 * (length * tangent - fall)), 0.1, 0.5))
     return None

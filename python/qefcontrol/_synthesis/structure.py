@@ -163,9 +163,8 @@ class Structure:
             return [[(weight, objective.shifted(gains)) for weight, gains in stencil] for stencil in each]
 
         natives, gains = objective.natives(point.variables), objective.shifted(point.variables.gains)
-        terrain = core.Terrain(
-            natives, point.trials, gains, stability, objective.threads, build, stencils, low, high, sizes
-        )
+        builder = build, stencils, low, high, sizes
+        terrain = core.Terrain(natives, point.trials, gains, stability, objective.threads, builder)
         return Patch(terrain, lambda move: self.variables(place(move)))
 
     def _forward(self, x: Array, i: int, step: float) -> list[tuple[float, Gains]]:
