@@ -20,7 +20,7 @@ void set_constant(const View& a, const Matrix& values) {
   fill(a, [&](Index i, Index j) { return broadcast(Complex(values(i, j))); });
 }
 
-// Poles and residues pay from this order on, and at so many states for each command or record.
+// Modes pay from this order on, and poles and residues at so many states for each command or record.
 constexpr Index kLeastModalOrder = 12, kStatesPerPort = 6;
 
 // The rows of the output side run backwards.
@@ -108,7 +108,7 @@ void Iterate::factorise(const Iterate* near) {
   const Vector scale = gains.a.allFinite() ? balance(gains.a) : Vector::Ones(k);
   S_ = scaled(gains.a, scale);
   std::optional<RealModes> form;
-  if (k >= std::max(kLeastModalOrder, kStatesPerPort * std::max(d, r))) {
+  if (k >= kLeastModalOrder) {
     if (near && near->modes_)
       form = near->modes_->rescaled(scale.cwiseInverse()).moved_to(S_, execution.threads);
     if (!form) form = RealModes::of(S_);
@@ -127,7 +127,7 @@ void Iterate::factorise(const Iterate* near) {
            block_diagonal(from, mix)};
   b_ = real_gemm(real_gemm(right_inverse, kPlain, gains.b, kPlain), kPlain, mix, kPlain);
   c_ = real_gemm(gains.c, kPlain, from, kPlain);
-  if (form) modal_.emplace(S_, b_, c_);
+  if (form && k >= kStatesPerPort * std::max(d, r)) modal_.emplace(S_, b_, c_);
 }
 
 void Iterate::respond(Slab& slab, Work& work) const {
@@ -143,7 +143,7 @@ void Iterate::respond(Slab& slab, Work& work) const {
   slab.inputs = {k + r, slab.count * r};
   const View states = slab.inputs.middle_rows(0, k);
   for (Index b = 0; b < slab.count; ++b) set_constant(slab(states, b), b_);
-  shifted_solve(S_, slab, 1, states);
+  shifted_solve(S_, slab, 1, states, !modes_);
   gemm(panel(slab.K), panel(states), kPlain, c_, kAdjoint);
 }
 
@@ -278,7 +278,7 @@ void Iterate::set_signals(Slab& slab) const {
   const auto solve = [&](const View& side, const Matrix& S, const Matrix& ports, double sign) {
     const View states = side.middle_rows(0, k);
     for (Index b = 0; b < slab.count; ++b) set_constant(slab(states, b), ports);
-    shifted_solve(S, slab, sign, states, !modal_);
+    shifted_solve(S, slab, sign, states, !modes_);
   };
   if (modal_) solve(slab.inputs = {k + r, slab.count * r}, S_, b_, 1);
   solve(slab.outputs = {k + d, slab.count * d}, backwards_, c_.transpose().colwise().reverse(), -1);

@@ -124,7 +124,7 @@ class Iterate {
   Matrix S_, b_, c_;  // in the basis of S_; b_ serves the whole record, with its derivatives in the angles
   Matrix backwards_;  // the S of the output side
   std::optional<RealModes> modes_;    // in the controller's own basis, if S_ is block diagonal
-  std::optional<PoleResidue> modal_;  // likewise
+  std::optional<PoleResidue> modal_;  // if the ports are few as well
   std::vector<Matrix> gradients_;
 };
 
