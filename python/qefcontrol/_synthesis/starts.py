@@ -163,7 +163,7 @@ def cutter(problem: Problem, start: Start) -> Callable[[int], list[Start]]:
     @functools.cache
     def gramians() -> tuple[Array, Array] | None:
         loop = if_stable(*problem._native.close(*gains))
-        return loop and (loop.gramian()[n:, n:], loop.gramian(dual=True)[n:, n:])
+        return (loop.gramian()[n:, n:], loop.gramian(dual=True)[n:, n:]) if loop else None
 
     @functools.cache
     def cut(order: int) -> list[Start]:
