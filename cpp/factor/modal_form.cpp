@@ -142,18 +142,17 @@ void ModalForm::set_ports(const Matrix& B, const Matrix& C, const CMatrix& corre
   Matrix W(2 * kept, n);
   W << W_.topRows(kept).real(), W_.topRows(kept).imag();
   const auto solve = [&](const Matrix& right) {
-    const Matrix parts = real_gemm(W, kPlain, right, kPlain, threads_);
+    const Matrix both = real_gemm(W, kPlain, right, kPlain, threads_);
     CMatrix solution(kept, right.cols());
-    solution.real() = parts.topRows(kept), solution.imag() = parts.bottomRows(kept);
+    solution.real() = both.topRows(kept), solution.imag() = both.bottomRows(kept);
     return solution;
   };
   const CMatrix first = solve(B);
-  Matrix weighted = stack_conjugate(first);
-  for (const Index half : {Index(0), kept}) weighted.middleRows(half, form_.paired) *= -2;
-  for (const Index half : {kept, 2 * kept})
-    weighted.middleRows(half - (kept - form_.paired), kept - form_.paired) *= -1;
-  Matrix rest = accurate_product(V, weighted, threads_, &B);
-  rest += real_gemm(split(correction), kPlain, weighted, kPlain, threads_);
+  CMatrix taken = -first;
+  taken.topRows(form_.paired) *= 2;
+  const Matrix parts = stack_conjugate(taken);
+  const Matrix rest = accurate_product(V, parts, threads_, &B) +
+                      real_gemm(split(correction), kPlain, parts, kPlain, threads_);
   B_.resize(n, m);
   B_.topRows(kept) = first + solve(rest);
 
