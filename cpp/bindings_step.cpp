@@ -28,10 +28,10 @@ std::vector<Matrices> truncations(const Problem& problem, const Matrices& given,
   require(order > 0 && order <= k && driven.rows() == k && driven.cols() == k && seen.rows() == k &&
               seen.cols() == k,
           "The Gramians or the order do not fit the controller.");
-  const Gains balanced = balanced_truncation(gains, driven, seen, order);
-  std::vector<Matrices> found{{balanced.a, balanced.b, balanced.c}};
-  if (const auto modal = strongest_modes(gains, problem.K, driven, order))
-    found.emplace_back(modal->a, modal->b, modal->c);
+  std::vector<Matrices> found;
+  for (const auto& cut :
+       {balanced_truncation(gains, driven, seen, order), strongest_modes(gains, problem.K, driven, order)})
+    if (cut) found.emplace_back(cut->a, cut->b, cut->c);
   return found;
 }
 

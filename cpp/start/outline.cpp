@@ -51,7 +51,7 @@ std::optional<Problem> outline(const Problem& problem, const OpenLoop& open) {
   A << as_rows(T), as_rows(Complex(0, 1) * T);
   // Only the covariance of the noises matters, so there need be no more of them than rows that they drive.
   fields << split(CMatrix(open.B_transposed(Eigen::all, kept))), problem.D.transpose();
-  const Matrix noises = triangular_factor(fields).transpose(),
+  const Matrix noises = triangular_factor(fields).topRows(std::min(fields.rows(), fields.cols())).transpose(),
                outputs = 2 * split(CMatrix(open.C(Eigen::all, kept).conjugate()));
   return Problem{std::move(A),
                  noises.topRows(states),

@@ -30,9 +30,12 @@ Gains projected(const Gains& gains, const Matrix& readers, const Matrix& states)
 
 }  // namespace
 
-Gains balanced_truncation(const Gains& gains, const Matrix& driven, const Matrix& seen, Index order) {
+std::optional<Gains> balanced_truncation(const Gains& gains, const Matrix& driven, const Matrix& seen,
+                                         Index order) {
+  if (!(driven.allFinite() && seen.allFinite())) return std::nullopt;
   const Matrix in = gramian_root(driven), out = gramian_root(seen);
   const Singular svd = singular(product_of(out, in, kAdjoint));
+  if (!svd.values.allFinite()) return std::nullopt;
   const Vector unit = svd.values.head(order).cwiseMax(1e-300).cwiseSqrt().cwiseInverse();
   return projected(gains, unit.asDiagonal() * product_of(svd.U.leftCols(order), out, kAdjoint, kAdjoint),
                    product_of(in, svd.V_transposed.topRows(order), kPlain, kAdjoint) * unit.asDiagonal());

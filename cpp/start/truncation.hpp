@@ -6,8 +6,9 @@
 
 namespace qef {
 
-// Keeps the `order` states that are most driven and most seen.
-Gains balanced_truncation(const Gains& gains, const Matrix& driven, const Matrix& seen, Index order);
+// Keeps the `order` states that are most driven and most seen. Nothing, if a Gramian is not finite.
+std::optional<Gains> balanced_truncation(const Gains& gains, const Matrix& driven, const Matrix& seen,
+                                         Index order);
 
 // Keeps the modes that spend the most effort |K u|², up to `order` states. Beside sharp modes of the plant, a
 // balanced truncation mixes the notches into the filter that does the work. Nothing, if no mode fits, or the

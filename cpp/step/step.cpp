@@ -115,8 +115,10 @@ class Descent {
     const Coordinates coordinates = metric().coordinates(damping_.value, expected_);
     Subspace subspace(*at, coordinates, multipliers_, stiffness(), tolerance_, rough_);
     // Only the whole curvature may say that nothing is left.
-    if (rough_ && subspace.predicted <= tolerance_)
-      subspace = Subspace(*at, coordinates, multipliers_, stiffness(), tolerance_, false);
+    if (rough_ && subspace.predicted <= tolerance_) {
+      rough_ = false;
+      subspace = Subspace(*at, coordinates, multipliers_, stiffness(), tolerance_, rough_);
+    }
     expected_ = std::max(0.0, subspace.predicted / base_.level());
     if (!subspace.convex) return refuse();
     if (subspace.predicted <= tolerance_) return settle();
@@ -127,10 +129,12 @@ class Descent {
     multipliers_ /= multipliers_.sum();
 
     const auto [next, length] = follow(coordinates, subspace);
-    rough_ = base_.has_many_terms() && next->roughness < kMostRoughness;
+    const bool misled = rough_ && next->roughness >= kMostRoughness;
+    if (std::isfinite(next->level())) rough_ = base_.has_many_terms() && next->roughness < kMostRoughness;
     const double fall = at->level() - next->level(), quality = fall / subspace.predicted,
                  wobble = next->wobble(*reference_), total = base_.level() - next->level();
-    if (!(quality > kAccepted) || wobble == kInfinity) return refuse();
+    // The damping is not to blame for a direction that the rough curvature got wrong.
+    if (!(quality > kAccepted) || wobble == kInfinity) return misled || refuse();
     if (const bool fine = resolved(*next, wobble); !fine || !within_reach(*next)) {
       coarse |= !fine;
       // A sound iteration that leaves the trusted region ends the step, unless that has hardly begun.

@@ -281,3 +281,20 @@ def test_the_rule_of_hundreds_of_poles_integrates_each_line(threads):
     )
     lines = sum(widths / (widths**2 + ((anchors - side * centres) + offsets) ** 2) for side in (1, -1))
     assert (weights * lines).sum(0) == pytest.approx(0.5, rel=1e-11, abs=0)
+
+
+def test_an_outline_has_no_more_noises_than_its_plant():
+    rng, frequencies = np.random.default_rng(0), np.linspace(1, 3, 70)
+    A = np.kron(np.diag(frequencies), [[-1e-4, 1], [-1, -1e-4]])
+    B, C, E, S = (rng.normal(size=shape) for shape in ((140, 4), (1, 140), (140, 1), (2, 140)))
+    outline = plant_modes.outline(qef.Problem(qef.Plant(A, B, C, np.eye(1, 4), E, 0), S, [0, 1]), 1)
+    assert len(outline.plant.A) == 48
+    assert np.count_nonzero(outline.plant.B.any(axis=0)) == 4
+
+
+@pytest.mark.parametrize("entry", [np.nan, np.inf])
+def test_a_gramian_that_is_not_finite_gives_no_truncation(entry):
+    problem = experiments.membrane(0)
+    gains, identity = variables_of(qef.lqg(problem)).gains, np.eye(7)
+    assert len(problem._native.truncations(gains, identity, identity, 2)) == 2
+    assert not problem._native.truncations(gains, np.diag([entry, *[1] * 6]), identity, 2)

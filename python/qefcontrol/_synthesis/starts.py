@@ -182,7 +182,7 @@ def cutter(problem: Problem, start: Start) -> Callable[[int], list[Start]]:
 def _ranked(problem: Problem, options: list[Variables]) -> list[Variables]:
     """Order the controllers by their LQG cost, once a common shift of the poles has made every loop stable."""
     objective, plain = Objective((problem,), 0.0, 1), [each._replace(angles=NO_ANGLES) for each in options]
-    shifted = objective.replace(shift=max(2 * max(map(objective.growth, plain)), 0.0))
+    shifted = objective.replace(shift=2 * max([0.0, *map(objective.growth, plain)]))
     points = [shifted.at(each, 1e-3) for each in plain]
     costs = [point.value if point else math.inf for point in points]
     return [options[i] for i in np.argsort(costs, kind="stable")]
