@@ -4,6 +4,7 @@ import pytest
 from bench import experiments
 
 import qefcontrol as qef
+from problems import random_problem
 
 
 # The rates are those of the L-BFGS engine of release 0.1.0.
@@ -25,3 +26,16 @@ def test_a_fast_pole_does_not_jump_across_the_axis(delay, theta):
     result = qef.design(experiments.membrane(delay=delay), theta, rtol=1e-9)
     assert result.converged
     assert result.evaluations < 20
+
+
+def test_several_loops_reach_theta_without_a_slide_while_no_wall_is_near(caplog):
+    problem = random_problem(4, n=6, m=8, r=4, d=4)
+    with pytest.raises(qef.InadmissibleError) as refusal:
+        qef.leqg(problem, 1e6)
+    theta = 1.1 * refusal.value.threshold
+    with caplog.at_level("DEBUG", "qefcontrol"):
+        found = qef.design(problem, theta)
+    assert found.converged
+    assert "by continuation" in found.message
+    assert "for room" not in caplog.text
+    assert found.rate <= (1 + 1e-6) * qef.design(problem, theta, method="lbfgs").rate

@@ -28,6 +28,7 @@ class Rate(Tabular):
     nodes: int
     theta: float
     _system: System = field(kw_only=True)
+    _blocks = ""
 
     @cached_property
     def load(self) -> float:
@@ -43,10 +44,7 @@ class Rate(Tabular):
         # For a large system the search for the load takes too long to start by printing.
         if "load" in self.__dict__ or len(self._system.A) <= 64:
             rows.append(("load", f"{self.load:.6g}"))
-        return [*rows, ("nodes", self.nodes)]
-
-    def _blocks(self, names: str) -> Rows:
-        return [(f"∂/∂{name}", getattr(self, name)) for name in names]
+        return [*rows, ("nodes", self.nodes), *((f"∂/∂{name}", getattr(self, name)) for name in self._blocks)]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,8 +63,7 @@ class Sensitivity(Rate):
     B_error: float
     C_error: float
 
-    def _rows(self) -> Rows:
-        return [*super()._rows(), *self._blocks("ABC")]
+    _blocks = "ABC"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -85,8 +82,7 @@ class Gradient(Rate):
     b_error: float
     c_error: float
 
-    def _rows(self) -> Rows:
-        return [*super()._rows(), *self._blocks("abc")]
+    _blocks = "abc"
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -9,8 +9,9 @@ from .classical import Gains
 from .objective import Objective, Point, Variables
 
 # A sliding step factorises the Hessian of all its variables, and holds their derivatives at every node. Up to
-# these counts of variables, and of derivatives at a node, that takes seconds and some hundred megabytes.
-_MOST_VARIABLES, _MOST_DERIVATIVES = 600, 8000
+# these counts of variables, and of derivatives at a node, that takes seconds and some hundred megabytes. Beyond the
+# last count, as with three loops, it costs tens of quick steps.
+_MOST_VARIABLES, _MOST_DERIVATIVES, _FEW_DERIVATIVES = 600, 8000, 400
 
 
 class Patch(NamedTuple):
@@ -42,8 +43,9 @@ def free_chart(objective: Objective, point: Point, stability: float) -> Patch:
     return Patch(terrain, variables)
 
 
-def can_chart(variables: Variables) -> bool:
-    """Return whether `free_chart` is small enough to be used."""
+def can_chart(variables: Variables, cheaply: bool = False) -> bool:
+    """Return whether `free_chart` is small enough to be used, or even to be cheap."""
     (order, records), commands = variables.gains.b.shape, len(variables.gains.c)
     ports = commands + records + 2 * len(variables.angles)
-    return order * ports <= _MOST_VARIABLES and order * commands * ports**2 <= _MOST_DERIVATIVES
+    most = _FEW_DERIVATIVES if cheaply else _MOST_DERIVATIVES
+    return order * ports <= _MOST_VARIABLES and order * commands * ports**2 <= most

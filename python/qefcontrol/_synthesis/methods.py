@@ -18,8 +18,9 @@ from .newton import Newton, propose
 from .objective import Objective, Point
 from .sliding import Sliding, make_room
 
-# Newton's method ends within so many steps, unless it creeps along a wall or a curved valley.
-_PATIENCE = 6
+# Newton's method ends within so many steps, unless it creeps along a wall or a curved valley. Where slides are
+# dear, it is given the second number of times as many.
+_PATIENCE, _MORE_PATIENCE = 6, 10
 # Near a wall, a quick descent can jam. The first figure is `Gain.peak` within a percent of instability, and the second
 # is load / (1 − load) on the edge of admissibility.
 _CALM_PEAK, _CALM_ODDS = 100.0, 1000.0
@@ -92,7 +93,8 @@ class Confirmed:
         """Yield the quick steps, none of them as converged. Return the last, with its own verdict."""
         for count, state in enumerate(self.quick(objective, point, rtol)):
             yield state._replace(converged=False)
-            if state.converged or (count >= self.patience and can_chart(state.point.variables)):
+            cheaply = count < _MORE_PATIENCE * self.patience
+            if state.converged or (count >= self.patience and can_chart(state.point.variables, cheaply)):
                 break
         return state
 

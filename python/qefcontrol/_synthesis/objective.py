@@ -47,14 +47,10 @@ class Point(NamedTuple):
 
 def loop_of(trial: core.Trial) -> StableSystem:
     """Return the closed loop of a trial with a finite cost."""
-    if trial.feedback:
-        return _closed_by_modes(trial.feedback)
+    if loop := trial.feedback:
+        return StableSystem(loop, loop.poles, loop.peak())
     assert trial.factorisation
     return Resolvent.of(trial.factorisation)
-
-
-def _closed_by_modes(loop: core.Feedback) -> StableSystem:
-    return StableSystem(loop, loop.poles, loop.peak())
 
 
 class Tally:
@@ -130,7 +126,7 @@ class Objective:
         loops: list[StableSystem] = []
         for problem, loop in self._fed_back(variables):
             if loop and loop.stable:
-                loops.append(_closed_by_modes(loop))
+                loops.append(StableSystem(loop, loop.poles, loop.peak()))
             elif not loop and (resolvent := if_stable(*problem.close(*variables.gains), tolerance)):
                 loops.append(resolvent)
             else:

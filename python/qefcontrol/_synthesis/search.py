@@ -3,11 +3,12 @@
 import math
 from collections.abc import Generator, Iterable, Iterator
 
-from .continuation import continue_to, reach_of
+from .chart import can_chart
+from .continuation import Reach, continue_to, reach_of
 from .descent import Room, trial_tolerance
 from .objective import RATE_TOLERANCE, Objective, Point
 from .result import Status
-from .stabilise import stabilise
+from .stabilise import quick_round, stabilise
 from .stage import Effort, Progress, begin, run_stage
 from .starts import Start, StartSet
 
@@ -92,4 +93,11 @@ def _approach(
     start, reach = max(reaches, key=lambda pair: (not pair[0].brittle, pair[1].theta))
     farthest = max((pair[1] for pair in reaches), key=lambda entry: entry.theta)
     origin = f"{start.name}, by continuation" if objective.theta else start.name
+    # Slides reach a little further than quick steps. Where they are dear, they wait until those have failed.
+    variables = reach.variables
+    if variables.parameters is None and can_chart(variables) and not can_chart(variables, cheaply=True):
+        end = yield from continue_to(objective, reach, origin, quick_round, farthest)
+        if end.status is not Status.INFEASIBLE:
+            return end
+        farthest = Reach(end.reached, end.limiting, end.point.variables)
     return (yield from continue_to(objective, reach, origin, room, farthest))

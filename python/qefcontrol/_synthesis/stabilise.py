@@ -77,7 +77,7 @@ def stabilise(target: Objective, variables: Variables, room: Room, advice: str) 
     """Return variables that stabilise every plant, or raise an error that names the mode and ends with `advice`."""
     first = growth = _Growth.of(target, variables)
     # Sliding does best beside sharp modes. Quick steps can give new poles to the states of a poor truncation.
-    ways: list[tuple[Room, float]] = [(room, _TIGHT_MARGIN), (_quick_round, _WIDE_MARGIN)]
+    ways: list[tuple[Room, float]] = [(room, _TIGHT_MARGIN), (quick_round, _WIDE_MARGIN)]
     for way, least_margin in ways if variables.parameters is None else ways[:1]:
         reached = _rounds(target, first, way, least_margin)
         if _is_stable(target, reached):
@@ -119,7 +119,7 @@ def _is_stable(target: Objective, growth: _Growth) -> bool:
     return all(pole.real < 0 for pole in growth.poles) and target.factor(growth.variables) is not None
 
 
-def _quick_round(objective: Objective, point: Point, rtol: float, **weights: float) -> Iterator[State]:
-    """A `Room` in which only the shifted cost pushes the poles away."""
+def quick_round(objective: Objective, point: Point, rtol: float, **weights: float) -> Iterator[State]:
+    """A `Room` in which only the cost pushes the poles away."""
     newton = Newton(len(point.variables.gains.a))
     return itertools.islice(newton(objective, point, _QUICK_RTOL), _QUICK_STEPS + 1)
