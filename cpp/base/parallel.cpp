@@ -13,8 +13,8 @@
 namespace qef {
 namespace {
 
-// About what it costs to wake a thread that sleeps, and ten times that for one that still spins.
-constexpr double kFlopsPerThread = 1e6;
+// About ten times what it costs to wake a thread.
+constexpr double kFlopsPerThread = 4e6;
 
 std::atomic<bool> forked{false};
 #if defined(_OPENMP) && !defined(_WIN32)
@@ -83,7 +83,7 @@ void for_each_task(const Execution& execution, long tasks, double flops,
 
 void split_range(int threads, long size, double flops, const std::function<void(long, long)>& work) {
   const Execution execution{threads, nullptr};
-  const long parts = team_size(execution, size, flops);
+  const long parts = team_size(execution, size, kAwake * flops);
   if (parts == 1) return work(0, size);
   for_each_task(execution, parts, kFlopsPerThread * parts, [&](long part, int) {
     work(size * part / parts, size * (part + 1) / parts - size * part / parts);

@@ -13,6 +13,10 @@ struct Execution {
   std::function<void()> poll;
 };
 
+// Work on large matrices follows other such work closely, and finds the threads awake. So its flops count so
+// many times when a team is sized.
+constexpr double kAwake = 4;
+
 // One thread's view of its team.
 class Member {
  public:

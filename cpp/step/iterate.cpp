@@ -22,6 +22,8 @@ void set_constant(const View& a, const Matrix& values) {
 
 // Modes pay from this order on, and poles and residues at so many states for each command or record.
 constexpr Index kLeastModalOrder = 12, kStatesPerPort = 6;
+// From this order on, the products of a step are `kAwake`.
+constexpr Index kLeastAwakeOrder = 48;
 
 // The rows of the output side run backwards.
 Matrix flipped(Matrix change, Index order) {
@@ -150,7 +152,8 @@ void Iterate::respond(Slab& slab, Work& work) const {
 double Iterate::slab_flops() const {
   const Index k = S_.rows(), d = c_.rows(), r = b_.cols();
   const double of_states = modal_ ? k * (8.0 * d * r + 50) : 4.0 * r * (k + 8 * d + 8) * (k + r);
-  return kLanes * slabs[0].count * (of_states + slabs[0].batches->curvature->flops());
+  return (k < kLeastAwakeOrder ? 1 : kAwake) * kLanes * slabs[0].count *
+         (of_states + slabs[0].batches->curvature->flops());
 }
 
 void Iterate::evaluate(const Iterate* base) {

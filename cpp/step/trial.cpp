@@ -17,7 +17,7 @@ constexpr Index kMaxLevel = 64, kMaxNodes = 2500;
 constexpr int kMaxRestarts = 6;
 // Below this many flops in the Hessians of a rule, it pays to give them twice the nodes, which let the step
 // go farther and often spare a trial, and to be accurate whatever the tolerance.
-constexpr double kCheapFlops = 3e7, kCheapTolerance = 1e-8;
+constexpr double kCheapFlops = 1e7, kCheapTolerance = 1e-8;
 
 Factorised factorise_loop(const Problem& p, const Gains& gains, double tolerance, int threads) {
   const auto [A, B, C] = closed_loop(p, gains);
