@@ -1,37 +1,53 @@
-"""Where a design's time goes. The profiler slows Python, so no other table uses these times."""
+"""Where a design's time goes.
 
-import cProfile
-from collections.abc import Iterator, Sequence
+Each part has a clock of its own. From Python 3.12 on, cProfile mixes the calls of other threads into its times.
+"""
 
-from qefcontrol._synthesis import chart, classical, newton, objective, sliding
+import contextlib
+import time
+from collections.abc import Callable, Iterator, Sequence
+from unittest import mock
+
+from qefcontrol._base.native import core
+from qefcontrol._synthesis.classical import Synthesis
+from qefcontrol._synthesis.objective import Objective
+from qefcontrol._synthesis.sliding import Move
 
 from . import tasks
 from .cases import Case
 from .session import Session
 from .tables import table
 
-# None of these calls another. The profiler does not see the core's methods, so their callers stand for them.
+# The owner and the name of each call. None of these makes another.
 PARTS = {
-    "Riccati equations": (
-        classical.Synthesis.__init__,
-        classical.Synthesis.central,
-        classical.Synthesis._guess,
-    ),
-    "trials": (objective.Objective.at,),
-    "quick steps": (newton.propose,),
-    "sliding steps": (chart.free_chart, sliding.Move.of),
-    "final integration": (objective.Objective.certify,),
+    "Riccati equations": ((Synthesis, "__init__"), (Synthesis, "central"), (Synthesis, "_guess")),
+    "trials": ((Objective, "at"),),
+    "quick steps": ((core, "take_step"),),
+    "sliding steps": ((core, "Terrain"), (Move, "of")),
+    "final integration": ((Objective, "certify"),),
 }
 
 
 def seconds(case: Case) -> tuple[float, dict[str, float]]:
     """Return those of a default design, and of each part of it."""
-    profiler = cProfile.Profile()
-    profiler.runcall(next(tasks.design(*case.for_design, {})))
-    entries = profiler.getstats()
-    spent = {entry.code: entry.totaltime for entry in entries}
-    parts = {name: sum(spent.get(each.__code__, 0.0) for each in calls) for name, calls in PARTS.items()}
-    return sum(entry.inlinetime for entry in entries), parts
+    design, spent = next(tasks.design(*case.for_design, {})), dict.fromkeys(["all", *PARTS], 0.0)
+
+    def timed(part: str, call: Callable[..., object]) -> Callable[..., object]:
+        def wrapper(*arguments: object, **options: object) -> object:
+            began = time.perf_counter()
+            try:
+                return call(*arguments, **options)
+            finally:
+                spent[part] += time.perf_counter() - began
+
+        return wrapper
+
+    with contextlib.ExitStack() as patches:
+        for part, calls in PARTS.items():
+            for owner, name in calls:
+                patches.enter_context(mock.patch.object(owner, name, timed(part, getattr(owner, name))))
+        timed("all", design)()
+    return spent.pop("all"), spent
 
 
 def profile(session: Session) -> None:
