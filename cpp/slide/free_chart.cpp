@@ -6,6 +6,16 @@ namespace {
 // To move a combination of states that is seen so faintly, relative to the most, takes entries so large that
 // their round-off shows in the cost.
 constexpr double kFaintest = 1e-6;
+// Long steps skew the controller's basis, until the combination that carries its response is too faint to
+// move. So a step changes the basis once the states' shares of a response exceed their sum by this factor.
+// Until then it stays, since a continuation extrapolates the entries.
+constexpr double kMostCancellation = 1e3;
+
+// `seen` has a column for each state.
+bool cancels(const Matrix& seen, const Matrix& b) {
+  const Matrix shares = real_times(Matrix(seen.colwise().norm()), Matrix(b.cwiseAbs()));
+  return (shares.array() > kMostCancellation * real_times(seen, b).colwise().norm().array()).any();
+}
 
 }  // namespace
 
@@ -78,12 +88,17 @@ void FreeChart::choose_basis(const Surrogate& surrogate, const Readout& readout,
          [&](Index m, Index i) { return (weight / units_[i]) * readout.states(m, site * d_ + i); });
   }
   const Matrix factor = triangular_factor(panel(signals));
-  const Vector scale = factor.colwise().norm().unaryExpr([](double size) { return size > 0 ? 1 / size : 0; });
+  const Vector scale = factor.colwise().norm().unaryExpr([](double size) { return size > 0 ? 1 / size : 1; });
   const Singular svd = singular(factor * scale.asDiagonal());
   Index rank = 0;
   while (rank < k && svd.values[rank] > kFaintest * svd.values[0]) ++rank;
   states_ = scale.asDiagonal() * svd.V_transposed.topRows(rank).transpose() *
             svd.values.head(rank).cwiseInverse().asDiagonal();
+  if (cancels(real_times(factor, readout.into), gains_.b) ||
+      cancels(factor, real_times(readout.into, gains_.b))) {
+    into_ = real_times(svd.V_transposed, Matrix(scale.cwiseInverse().asDiagonal() * readout.into));
+    back_ = real_gemm(Matrix(readout.back * scale.asDiagonal()), kPlain, svd.V_transposed, kAdjoint);
+  }
 }
 
 std::array<double, 3> FreeChart::mix(const Vector& x, Index j, int derivative) const {
@@ -154,6 +169,9 @@ std::pair<Gains, Vector> FreeChart::variables(const Vector& x) const {
     next.c = real_solve(Matrix::Identity(d_, d_) - units_.asDiagonal() * feeds.bottomRows(d_), gains_.c);
   next.a += real_times(real_times(states_, feeds.topRows(rank)), next.c);
   next.b += real_times(states_, Eigen::Map<const Matrix>(x.data() + first_b_, rank, r_));
+  if (into_.size())
+    next = {real_times(into_, real_times(next.a, back_)), real_times(into_, next.b),
+            real_times(next.c, back_)};
   return {std::move(next), x.tail(angles_)};
 }
 

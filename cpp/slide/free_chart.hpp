@@ -35,6 +35,7 @@ class FreeChart final : public Chart {
   const Index d_, r_, width_, sites_, angles_;
   Vector units_;                // of the commands
   Matrix states_;               // what each vector of the basis is in the controller's own state
+  Matrix into_, back_;          // to a basis in which φ is orthogonal, and from it; empty if the basis stays
   LaneMatrix basis_{0, 0};      // φ · states_, laid out as Readout::states
   LaneMatrix responses_{0, 0};  // K, a row for each record and laid out likewise
   LaneMatrix derivatives_{0, 0};

@@ -9,8 +9,9 @@ from bench.experiments import downstream, membrane, particle, squeezer
 
 import qefcontrol as qef
 from problems import case_problem, random_problem
-from qefcontrol._synthesis import newton
-from qefcontrol._synthesis.objective import Objective
+from qefcontrol._synthesis import ladder, newton
+from qefcontrol._synthesis.objective import Objective, Point
+from qefcontrol._synthesis.stage import Progress
 from variations import lqg_loop, oscillator, transformed
 
 OMEGA = 6.5e5
@@ -85,6 +86,24 @@ def test_the_squeezers_detector_turns_all_the_way(angle, time):
     result = qef.design(in_units(squeezer(angle), time), 0, optimize_angles=True)
     assert result.converged
     assert 2 * qef.lqg_cost(result.system) == pytest.approx(1.128696, rel=1e-6, abs=0)
+
+
+def test_the_long_way_from_a_blind_detector_leaves_a_sound_basis():
+    # The cost falls by eight decades, along a path that the last bits of the input choose.
+    for time in 1 + 2e-15 * np.arange(60):
+        result = qef.design(in_units(squeezer(np.pi / 2), time), 0, optimize_angles=True)
+        assert result.message == "converged, from LQG"
+        assert 2 * qef.lqg_cost(result.system) == pytest.approx(1.128696, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(("cost", "kept"), [(1 + 5e-8, 1), (1 + 2e-7, 0)])
+def test_of_two_ends_within_rtol_the_converged_one_is_kept(cost, kept):
+    objective = Objective((oscillator(),), 0.0, 1)
+    ends = [
+        Progress(objective, Point(None, value), (value,), "", status=status)
+        for value, status in ((1.0, qef.Status.UNCERTIFIED), (cost, qef.Status.CONVERGED))
+    ]
+    assert ladder._either(lambda: ends[0], lambda: ends[1], lambda end: False, 1e-7) is ends[kept]
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ from .result import Status
 from .scatter import far_flung, scattered
 from .seeds import Seeds
 from .stabilise import NotStabilisedError
-from .stage import Progress, better
+from .stage import Progress, better, leader
 from .starts import Start, Starts, StartSet, later_sets
 
 _log = logging.getLogger("qefcontrol")
@@ -90,9 +90,9 @@ def _either(
             failures.append(error)
         if ends and work is first and suffices(ends[0]):
             break
-    if not ends:
+    if (end := leader(ends, rtol)) is None:
         raise failures[0]
-    return better(ends[0], ends[-1], rtol)
+    return end
 
 
 def _is_sound(end: Progress, driver: Driver, starts: Starts, given: bool) -> bool:

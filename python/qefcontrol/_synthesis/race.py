@@ -1,6 +1,5 @@
 """Searches that can be paused, and a race among them that spends its steps on the most promising."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NoReturn
@@ -8,7 +7,7 @@ from typing import NoReturn
 from .._base.errors import ModelError, UnstableError
 from .result import Status
 from .stabilise import NotStabilisedError
-from .stage import Progress, better
+from .stage import Progress, leader
 
 # The steps that each search is given before half of them are dropped. Those left get twice as many, and so on.
 FIRST_STEPS = 2
@@ -43,12 +42,12 @@ class Runner:
             self.latest, self.failure = None, error
         return self.latest
 
-    def pursue(self, leader: tuple[float, float]) -> None:
-        """Go on to the end, unless the cost falls too slowly to get near the leader's merit."""
+    def pursue(self, best: tuple[float, float]) -> None:
+        """Go on to the end, unless the cost falls too slowly to get near the best merit."""
         while (latest := self.advance(_STRETCH)) and latest.status is Status.IN_PROGRESS:
             reach, cost = latest.merit
             pace = latest.history[-_STRETCH:][0] - cost
-            if len(latest.history) >= _STRETCH and (reach, cost - _STRETCHES * pace) > leader:
+            if len(latest.history) >= _STRETCH and (reach, cost - _STRETCHES * pace) > best:
                 return
 
     def outlook(self, theta: float) -> tuple[float, float]:
@@ -75,18 +74,11 @@ def race(
         each.pursue(min((rival.latest.merit for rival in left if rival.latest), default=(0.0, math.inf)))
     # A search that was dropped can be the best after all, if the leader has come to nothing.
     runners = [*finishers, *rivals]
-    while end := _leader([each.latest for each in runners if each.latest], rtol):
+    while end := leader([each.latest for each in runners if each.latest], rtol):
         if end.status is not Status.IN_PROGRESS:
             return end
         next(each for each in runners if each.latest is end).advance()
     raise_failure(runners)
-
-
-def _leader(entries: Sequence[Progress], rtol: float) -> Progress | None:
-    """Return the lowest of those that have converged, unless another is better by more than rtol."""
-    converged = [each for each in entries if each.status is Status.CONVERGED]
-    lowest = min(converged, key=lambda each: each.merit, default=None)
-    return functools.reduce(functools.partial(better, rtol=rtol), entries, lowest)
 
 
 def raise_failure(runners: Sequence[Runner]) -> NoReturn:

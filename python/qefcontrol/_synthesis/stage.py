@@ -1,8 +1,9 @@
 """One descent at one θ, as a sequence of values that each say all that is known so far."""
 
+import functools
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from .descent import Descent
@@ -45,6 +46,13 @@ def better(first: Progress | None, second: Progress | None, rtol: float = 0.0) -
         return first or second
     reach, cost = second.merit
     return second if (reach * (1 - rtol * (cost == math.inf)), cost * (1 + rtol)) < first.merit else first
+
+
+def leader(entries: Sequence[Progress], rtol: float) -> Progress | None:
+    """Return the lowest of those that have converged, unless another is better by more than rtol."""
+    converged = [each for each in entries if each.status is Status.CONVERGED]
+    lowest = min(converged, key=lambda each: each.merit, default=None)
+    return functools.reduce(functools.partial(better, rtol=rtol), entries, lowest)
 
 
 class Effort(NamedTuple):
