@@ -27,6 +27,8 @@ class Policy:
         advance: A later stage goes this far from the last θ towards the threshold of the last controller.
         leaps: Beyond that threshold, these multiples of the last stride are tried on the line through the last two
             controllers.
+        crowding: A leap may raise the odds by this factor, where an advance raises them tenfold. Nearer to the wall,
+            a quick step cannot leave it.
         rtol: A stage only prepares the next, so it is solved roughly.
         weight: That of the walls beside the cost. An optimum lies at a wall, and would admit no larger θ.
         stages: The most stages.
@@ -39,6 +41,7 @@ class Policy:
     opening: float = 0.85
     advance: float = 0.9
     leaps: tuple[float, ...] = (2.0, 1.0, 0.5)
+    crowding: float = 100.0
     rtol: float = 1e-4
     weight: float = 0.1
     stages: int = 60
@@ -87,8 +90,9 @@ def continue_to(
     """
     effort, reach = Effort(functools.partial(room, weight=POLICY.weight), POLICY.rtol), start
     path = [(0.0, start.variables)]
+    odds = math.inf
     while (reason := POLICY.reason_to_stop([entry[0] for entry in path], reach.theta, target.theta)) is None:
-        if (found := _next_stage(target, path, reach.theta)) is None:
+        if (found := _next_stage(target, path, reach.theta, odds)) is None:
             reason = "the next stage is not admissible"
             break
         progress = begin(*found, origin)
@@ -100,6 +104,7 @@ def continue_to(
         farthest = max(farthest, reach, key=lambda entry: entry.theta)
         yield progress._replace(status=Status.IN_PROGRESS, admits=reach.theta)
         path.append((progress.objective.theta, reach.variables))
+        odds = progress.point.odds
     _log.debug("The continuation stops at theta=%g: %s.", farthest.theta, reason)
     end = Point(farthest.variables, math.inf)
     return Progress(
@@ -108,7 +113,7 @@ def continue_to(
 
 
 def _next_stage(
-    target: Objective, path: list[tuple[float, Variables]], limit: float
+    target: Objective, path: list[tuple[float, Variables]], limit: float, odds: float
 ) -> tuple[Objective, Point] | None:
     theta, variables = path[-1]
     tries = []
@@ -122,7 +127,8 @@ def _next_stage(
     tries.append((min(target.theta, theta + share * (limit - theta)), variables))
     for further, guess in tries:
         objective = target.replace(theta=further)
-        if point := objective.at(guess, trial_tolerance(POLICY.rtol)):
+        point = objective.at(guess, trial_tolerance(POLICY.rtol))
+        if point and (guess is variables or point.odds <= POLICY.crowding * odds):
             return objective, point
     return None
 

@@ -22,7 +22,7 @@ from .sliding import Sliding, make_room
 # dear, it is given the second number of times as many.
 _PATIENCE, _MORE_PATIENCE = 6, 10
 # Near a wall, a quick descent can jam. The first figure is `Gain.peak` within a percent of instability, and the second
-# is load / (1 − load) on the edge of admissibility.
+# is `Point.odds` on the edge of admissibility.
 _CALM_PEAK, _CALM_ODDS = 100.0, 1000.0
 # The gain is probed by at most this relative change, beyond which its slope says little.
 _FARTHEST_PROBE = 0.1
@@ -101,8 +101,7 @@ class Confirmed:
 
 def _is_calm(state: State) -> bool:
     """Return whether every wall is far. A point that costs nothing has no `gain`, and is a minimum anyway."""
-    odds = max(trial.odds for trial in state.point.trials)
-    return state.gain is None or (state.gain.peak <= _CALM_PEAK and odds <= _CALM_ODDS)
+    return state.gain is None or (state.gain.peak <= _CALM_PEAK and state.point.odds <= _CALM_ODDS)
 
 
 def descent_for(method: str, order: int) -> Descent:

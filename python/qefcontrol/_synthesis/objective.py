@@ -44,6 +44,11 @@ class Point(NamedTuple):
     level: int = FIRST_LEVEL
     trials: tuple[core.Trial, ...] = ()
 
+    @property
+    def odds(self) -> float:
+        """A bound on load / (1 − load), which grows without limit towards the edge of admissibility."""
+        return max(trial.odds for trial in self.trials)
+
 
 def loop_of(trial: core.Trial) -> StableSystem:
     """Return the closed loop of a trial with a finite cost."""
