@@ -167,7 +167,23 @@ def test_thread_counts_agree(seed, fraction):
     )
     for found in others:
         assert found.nodes == expected.nodes
-        assert_same_sensitivity(found, expected, 1e-11)
+        assert found.value == near(expected.value, 1e-11)
+        # The order of the sum differs, and the loop's skewed modes magnify that in the gradient.
+        for name in "ABC":
+            gap = np.linalg.norm(getattr(found, name) - getattr(expected, name))
+            assert gap < getattr(expected, f"{name}_error") / 10
+
+
+@settings(quick, max_examples=5)
+@given(seeds, fractions)
+def test_thread_counts_agree_to_round_off_where_the_modes_are_orthogonal(seed, fraction):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(32, 32))
+    system = qef.System(root - root.T - np.eye(32), rng.normal(size=(32, 16)), rng.normal(size=(20, 32)))
+    theta = fraction * qef.risk_threshold(system)
+    expected, *others = (qef.sensitivity(system, theta, threads=count) for count in (1, 2, 3, 7))
+    for found in others:
+        assert_same_sensitivity(found, expected, 1e-13)
 
 
 ON_ONE_INSTRUCTION_SET = """
