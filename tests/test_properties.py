@@ -167,11 +167,7 @@ def test_thread_counts_agree(seed, fraction):
     )
     for found in others:
         assert found.nodes == expected.nodes
-        assert found.value == near(expected.value, 1e-11)
-        # The order of the sum differs, and the loop's skewed modes magnify that in the gradient.
-        for name in "ABC":
-            gap = np.linalg.norm(getattr(found, name) - getattr(expected, name))
-            assert gap < getattr(expected, f"{name}_error") / 10
+        assert_same_sensitivity(found, expected, 1e-11)
 
 
 @settings(quick, max_examples=5)
