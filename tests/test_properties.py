@@ -10,7 +10,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.linalg
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 import qefcontrol as qef
@@ -157,6 +157,8 @@ def test_kernels_agree(problem, fraction):
 
 @settings(quick, max_examples=5)
 @given(seeds, fractions)
+@example(12906, 0.75)  # The eigenvectors of this loop and the next magnify any change in the order of a sum.
+@example(29, 0.7)
 def test_thread_counts_agree(seed, fraction):
     problem = random_problem(seed, n=16, m=16, r=4, d=4)
     limits = [qef.risk_threshold(lqg_loop(problem), threads=threads) for threads in (1, 3)]
@@ -167,7 +169,7 @@ def test_thread_counts_agree(seed, fraction):
     )
     for found in others:
         assert found.nodes == expected.nodes
-        assert_same_sensitivity(found, expected, 1e-11)
+        assert_same_sensitivity(found, expected, 1e-12)
 
 
 @settings(quick, max_examples=5)

@@ -5,6 +5,51 @@
 namespace qef {
 namespace {
 
+// The adjoints are summed plainly over a run of batches, whose length does not depend on the threads, and the
+// runs are added in twice the working precision. So the thread count does not change the gradient's rounding,
+// which skew eigenvectors would magnify. A run has at least these flops: far more than adding it costs, and a
+// quarter of what a thread is started for, so that the shares are even.
+constexpr double kFlopsPerRun = 1e6;
+
+// The adjoint of one transfer function, summed over runs.
+class RunSums {
+ public:
+  void take(const Transfer& transfer, Response& response) {
+    CVector run = CVector::Zero(TransferAdjoint::size(transfer));
+    TransferAdjoint adjoint(transfer, run.data());
+    response.move_sums_to(adjoint);
+    add(std::move(run));
+  }
+
+  void merge(RunSums&& other) {
+    add(std::move(other.high_));
+    add(std::move(other.low_));
+  }
+
+  // Empty if there was no run.
+  CVector rounded() && {
+    if (low_.size()) high_ += low_;
+    return std::move(high_);
+  }
+
+ private:
+  void add(CVector term) {
+    if (term.size() == 0) return;
+    if (high_.size() == 0) {
+      high_ = std::move(term);
+      return;
+    }
+    if (low_.size() == 0) low_.setZero(high_.size());
+    for (Index i = 0; i < term.size(); ++i) {
+      const Complex total = high_[i] + term[i], part = total - high_[i];
+      low_[i] += (high_[i] - (total - part)) + (term[i] - part);
+      high_[i] = total;
+    }
+  }
+
+  CVector high_, low_;
+};
+
 // One thread's share of a sum.
 class Share {
  public:
@@ -25,25 +70,21 @@ class Share {
            add_by_response(frequencies, weights, first, count);
   }
 
-  // Completes `sum`, and returns the adjoint of the folded transfer function if that was used.
-  CVector finish() {
-    sum.flops = kernel_.flops() + (response_ ? kLanes * response_->flops : 0) +
-                (spectra_ ? kLanes * spectra_->folded.flops + spectra_kernel_->flops() : 0);
-    if (!with_adjoint_) return {};
-    sum.adjoint = collect(scaled_.plain.transfer, response_ ? &*response_ : nullptr);
-    return spectra_ ? collect(scaled_.gramian->transfer, &spectra_->folded) : CVector();
+  void end_run() {
+    if (!with_adjoint_) return;
+    if (response_) plain.take(scaled_.plain.transfer, *response_);
+    if (spectra_) folded.take(scaled_.gramian->transfer, spectra_->folded);
   }
 
-  NodeSum sum;
+  double flops() const {
+    return kernel_.flops() + (response_ ? kLanes * response_->flops : 0) +
+           (spectra_ ? kLanes * spectra_->folded.flops + spectra_kernel_->flops() : 0);
+  }
+
+  NodeSum sum;            // without its adjoint
+  RunSums plain, folded;  // the adjoints of the transfer function, and of its Gramian form
 
  private:
-  static CVector collect(const Transfer& transfer, const Response* response) {
-    CVector flat = CVector::Zero(TransferAdjoint::size(transfer));
-    TransferAdjoint adjoint(transfer, flat.data());
-    if (response) response->add_sums_to(adjoint);
-    return flat;
-  }
-
   void record(Index node, double weight, const NodeResult& result, double value_error, double adjoint_error) {
     weight = std::abs(weight);
     values_[node] = result.value;
@@ -96,12 +137,10 @@ class Share {
   std::optional<SeriesBatch> spectra_kernel_;
 };
 
-void accumulate(CVector& total, CVector& part) {
-  if (total.size() == 0)
-    total = std::move(part);
-  else if (part.size())
-    total += part;
-}
+struct ThreadSum {
+  NodeSum sum;
+  RunSums plain, folded;
+};
 
 }  // namespace
 
@@ -109,36 +148,45 @@ NodeSum Source::sum(double theta, const NodesView& nodes, Kernel kernel, bool wi
                     const Execution& execution) const {
   const ScaledSource scaled(*this, theta, with_adjoint, kernel == Kernel::kAuto);
   const double batch_flops = kLanes * node_flops() / (with_adjoint ? 1 : 3);
-  const int size = team_size(execution, batch_count(nodes), batch_flops);
+  const long batches = batch_count(nodes);
+  const long run = with_adjoint ? static_cast<long>(std::ceil(kFlopsPerRun / batch_flops)) : 1;
   NodeSum total;
   total.values.setZero(nodes.rows());
-  std::vector<NodeSum> sums(size);
-  std::vector<CVector> folded(size);
-  run_team(size, execution, [&](Member& member) {
+  std::vector<ThreadSum> parts(team_size(execution, batches, batch_flops));
+  run_team(static_cast<int>(parts.size()), execution, [&](Member& member) {
     Share share(scaled, kernel, tolerance, total.values);
-    for_each_batch(member, nodes, [&](const Frequency* frequencies, Index first, int count) {
+    const auto add = [&](const Frequency* frequencies, Index first, int count) {
       Lane weights{};
       for (int l = 0; l < count; ++l) weights[l] = nodes(first + l, 2);
       share.sum.admissible = share.add_batch(frequencies, weights, first, count);
       if (!share.sum.admissible) member.stop();
-    });
-    folded[member.index()] = share.finish();
-    sums[member.index()] = std::move(share.sum);
+    };
+    for (long first = run * member.index(); first < batches && member.proceed();
+         first += run * member.size()) {
+      for (long batch = first; batch < std::min(first + run, batches) && member.proceed(); ++batch)
+        on_batch(batch, nodes, add);
+      share.end_run();
+    }
+    share.sum.flops = share.flops();
+    parts[member.index()] = {std::move(share.sum), std::move(share.plain), std::move(share.folded)};
   });
-  for (int k = 0; k < size; ++k) {
-    NodeSum& sum = sums[k];
+  RunSums plain, folded;
+  for (ThreadSum& part : parts) {
+    const NodeSum& sum = part.sum;
     total.admissible &= sum.admissible;
     total.value_noise += sum.value_noise;
     total.adjoint_size += sum.adjoint_size;
     total.adjoint_noise += sum.adjoint_noise;
     total.flops += sum.flops;
     total.near_limit += sum.near_limit;
-    accumulate(total.adjoint, sum.adjoint);
-    if (k) accumulate(folded[0], folded[k]);
+    plain.merge(std::move(part.plain));
+    folded.merge(std::move(part.folded));
   }
-  if (folded[0].size() && total.admissible) {
+  total.adjoint = std::move(plain).rounded();
+  if (with_adjoint && total.adjoint.size() == 0) total.adjoint.setZero(TransferAdjoint::size(transfer));
+  if (CVector of_folded = std::move(folded).rounded(); of_folded.size() && total.admissible) {
     TransferAdjoint adjoint(transfer, total.adjoint.data());
-    gramian_form().pull_back({scaled.gramian->transfer, folded[0].data()}, adjoint);
+    gramian_form().pull_back({scaled.gramian->transfer, of_folded.data()}, adjoint);
   }
   total.value = total.values.dot(nodes.col(2));
   return total;

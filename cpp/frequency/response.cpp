@@ -63,13 +63,18 @@ Response::Response(const ScaledTransfer& scaled)
       block_adjoint_(scaled.adjoint_wanted ? largest_block(transfer_) : 0, 2 * fields_),
       B_sum_(scaled.adjoint_wanted ? transfer_.modes() : 0, fields_) {
   if (!scaled.adjoint_wanted) return;
-  set_zero(B_sum_);
-  C_sum_.setZero(scaled.C.rows(), scaled.C.cols());
   T_sums_.reserve(transfer_.blocks());
   for (Index b = 0; b < transfer_.blocks(); ++b) {
     const Index order = transfer_.starts[b + 1] - transfer_.starts[b];
-    set_zero(T_sums_.emplace_back(order, order));
+    T_sums_.emplace_back(order, order);
   }
+  clear_sums();
+}
+
+void Response::clear_sums() {
+  set_zero(B_sum_);
+  C_sum_.setZero(scaled_.C.rows(), scaled_.C.cols());
+  for (LaneMatrix& block : T_sums_) set_zero(block);
 }
 
 // Back substitution, for field j and its opposite at once. Conjugation swaps the ± halves of the fields, so
@@ -174,7 +179,7 @@ void Response::pull_back() {
     transfer_.starts[b + 1] - transfer_.starts[b] == 1 ? pull_back_block<true>(b) : pull_back_block<false>(b);
 }
 
-void Response::add_sums_to(TransferAdjoint& total) const {
+void Response::move_sums_to(TransferAdjoint& total) {
   const Index half = fields_ / 2;
   for (Index i = 0; i < transfer_.modes(); ++i) {
     for (Index j = 0; j < half; ++j) {
@@ -190,6 +195,7 @@ void Response::add_sums_to(TransferAdjoint& total) const {
     for (Index i = 0; i < block.rows(); ++i)
       for (Index j = 0; j < block.cols(); ++j) block(i, j) += sum(T_sums_[b](i, j));
   }
+  clear_sums();
 }
 
 }  // namespace qef

@@ -52,7 +52,8 @@ class Response {
   void evaluate(const Frequency* frequencies);
   // Adds the adjoints that follow from `F_bar`, which is F̄ times the weights, to this object's sums.
   void pull_back();
-  void add_sums_to(TransferAdjoint& total) const;
+  // Adds those sums to `total`, and clears them.
+  void move_sums_to(TransferAdjoint& total);
 
   LaneMatrix F, F_bar;
   Lane noise{};  // the absolute error of F
@@ -63,6 +64,7 @@ class Response {
   void solve_block(Index begin, Index end);
   template <bool Single>
   void pull_back_block(Index block);
+  void clear_sums();
 
   const ScaledTransfer& scaled_;
   const Transfer& transfer_;

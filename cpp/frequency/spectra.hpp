@@ -71,22 +71,27 @@ inline std::array<Frequency, kLanes> in_all_lanes(const Frequency& frequency) {
   return all;
 }
 
-// Calls work(frequencies, first, count) for the nodes from `first` on. Lanes
-// beyond `count` repeat the last node. Batches are dealt to the members in turn, so results are reproducible.
+inline long batch_count(const NodesView& nodes) { return (nodes.rows() + kLanes - 1) / kLanes; }
+
+// Calls work(frequencies, first, count) for a batch, which has the nodes from `first` on. Lanes beyond
+// `count` repeat the last node.
 template <class Work>
-void for_each_batch(Member& member, const NodesView& nodes, Work work) {
-  const Index stride = Index{kLanes} * member.size();
-  for (Index first = kLanes * member.index(); first < nodes.rows() && member.proceed(); first += stride) {
-    const int count = static_cast<int>(std::min<Index>(kLanes, nodes.rows() - first));
-    Frequency frequencies[kLanes];
-    for (int l = 0; l < kLanes; ++l) {
-      const Index node = first + std::min(l, count - 1);
-      frequencies[l] = {nodes(node, 0), nodes(node, 1)};
-    }
-    work(frequencies, first, count);
+void on_batch(long batch, const NodesView& nodes, Work&& work) {
+  const Index first = kLanes * batch;
+  const int count = static_cast<int>(std::min<Index>(kLanes, nodes.rows() - first));
+  Frequency frequencies[kLanes];
+  for (int l = 0; l < kLanes; ++l) {
+    const Index node = first + std::min(l, count - 1);
+    frequencies[l] = {nodes(node, 0), nodes(node, 1)};
   }
+  work(frequencies, first, count);
 }
 
-inline long batch_count(const NodesView& nodes) { return (nodes.rows() + kLanes - 1) / kLanes; }
+// The same for a member's batches. They are dealt in turn, so results are reproducible.
+template <class Work>
+void for_each_batch(Member& member, const NodesView& nodes, Work work) {
+  for (long batch = member.index(); batch < batch_count(nodes) && member.proceed(); batch += member.size())
+    on_batch(batch, nodes, work);
+}
 
 }  // namespace qef
