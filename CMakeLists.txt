@@ -87,7 +87,7 @@ file(GLOB bindings CONFIGURE_DEPENDS cpp/*.cpp)
 file(GLOB algebra CONFIGURE_DEPENDS cpp/base/*.cpp cpp/factor/*.cpp)
 file(GLOB loops CONFIGURE_DEPENDS cpp/frequency/*.cpp cpp/kernel/*.cpp cpp/feedback/*.cpp cpp/step/*.cpp
      cpp/slide/*.cpp cpp/start/*.cpp)
-file(GLOB analysis CONFIGURE_DEPENDS cpp/edge/*.cpp cpp/time/*.cpp)
+file(GLOB analysis CONFIGURE_DEPENDS cpp/edge/*.cpp cpp/proof/*.cpp cpp/time/*.cpp)
 # The inner products are always compiled one by one, so that nothing else bears on what is inlined in them.
 file(GLOB products CONFIGURE_DEPENDS cpp/simd/*.cpp)
 # Error-free sums and products break if the compiler fuses their operations.

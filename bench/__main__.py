@@ -16,7 +16,19 @@ import scipy
 
 import qefcontrol as qef
 
-from . import against_numpy, design_campaign, designs, evaluation, extremes, latency, shares, tasks, threads
+from . import (
+    against_numpy,
+    design_campaign,
+    designs,
+    evaluation,
+    extremes,
+    latency,
+    proof_campaign,
+    requirement_campaign,
+    shares,
+    tasks,
+    threads,
+)
 from .plants import FAMILIES
 from .session import Budget, Session
 from .worker import Worker
@@ -25,6 +37,7 @@ _PARTS = {
     "design": "time, evaluations and memory of a default design",
     "hardest": "a robust design for membrane(6), and a design for membrane(100)",
     "low-order": "order 4 for large membranes, against an eigendecomposition of the plant",
+    "drift": "order 4 for a drifting membrane, and its proof, against the nominal design",
     "nearly-solved": "designs whose start is almost the answer",
     "compare": "compare and plot.optimal_rates on membranes",
     "rate": "a rate and gradient, on given nodes and as a whole call",
@@ -41,6 +54,8 @@ _PARTS = {
     "accuracy": "the accuracy campaign; it runs only if it is named",
     "accuracy-sampled": "that campaign's part on sampled loops and conversions, alone",
     "accuracy-designs": "that campaign's part on designs, alone",
+    "accuracy-requirements": "that campaign's part on designs with requirements, alone",
+    "accuracy-proofs": "that campaign's part on proofs of stability, alone",
 }
 
 
@@ -81,8 +96,12 @@ def _run(name: str, session: Session, options: argparse.Namespace) -> None:
         from . import accuracy
 
         session.require(accuracy.run(session.quick, options.workers), "The accuracy campaign.")
-        _run("accuracy-sampled", session, options)
-        _run("accuracy-designs", session, options)
+        for part in ("sampled", "designs", "requirements", "proofs"):
+            _run(f"accuracy-{part}", session, options)
+    elif name in ("accuracy-requirements", "accuracy-proofs"):
+        campaign = proof_campaign if name == "accuracy-proofs" else requirement_campaign
+        holds = campaign.run(campaign.QUICK if session.quick else campaign.WHOLE, options.workers)
+        session.require(holds, f"The campaign on {name.removeprefix('accuracy-')}.")
     elif name == "accuracy-sampled":
         from . import accuracy
 
@@ -111,6 +130,7 @@ def _run(name: str, session: Session, options: argparse.Namespace) -> None:
             "design": designs.default_designs,
             "hardest": designs.hardest,
             "low-order": extremes.low_order,
+            "drift": extremes.drifting,
             "nearly-solved": extremes.nearly_solved,
             "compare": designs.comparisons,
             "rate": evaluation.rates,

@@ -147,7 +147,7 @@ def _plant(rng: Generator, number: int) -> Case:
         model = Membrane(spectators, int(rng.integers(1000)), _rounded(rng.uniform(0.2, 2.1)))
     else:
         count = int(rng.choice([1, 2, 3], p=[0.06, 0.52, 0.42]))
-        model = _oscillators(rng, count, loops=2 if count > 1 and rng.random() < 0.2 else 1)
+        model = draw_oscillators(rng, count, loops=2 if count > 1 and rng.random() < 0.2 else 1)
     problem = model.problem()
     orders = tuple(range(1, len(problem.plant.A) + 1))
     return Case("plant", number, model, problem, (_theta(problem, _fraction(rng)),), orders)
@@ -155,7 +155,7 @@ def _plant(rng: Generator, number: int) -> Case:
 
 def _family(rng: Generator, number: int) -> Case:
     count = 1 + number % 2
-    model = _oscillators(rng, count)
+    model = draw_oscillators(rng, count)
     # A lone mode can be held over a wide range, and a sharp spectator only over a narrow one.
     drift = _rounded(rng.uniform(0.02, 0.3) if count == 1 else decades(rng, -4, -1.5))
     ranges = {"drift": (-drift, drift)}
@@ -170,7 +170,7 @@ def _family(rng: Generator, number: int) -> Case:
 def _tune(rng: Generator, number: int) -> Case:
     """One band-pass filter, or one for each of two modes. The start is a guess, and may well be unstable."""
     count = 1 + int(rng.random() < 0.7)
-    model = _oscillators(rng, count, unstable=0.0)
+    model = draw_oscillators(rng, count, unstable=0.0)
     nominal, filters = model.problem(), 2 if count == 2 and number % 4 == 3 else 1
     frequencies = model.unit * np.array([mode.frequency for mode in model.modes[:filters]])
     gain = np.abs(_response(qef.lqg(nominal), 1.1 * frequencies[0])).item()
@@ -193,13 +193,13 @@ def _tune(rng: Generator, number: int) -> Case:
 
 def _angles(rng: Generator, number: int) -> Case:
     count = 1 + number % 2
-    model = _oscillators(rng, count, loops=2 if number % 4 == 3 else 1)
+    model = draw_oscillators(rng, count, loops=2 if number % 4 == 3 else 1)
     problem = model.problem()
     return Case("angles", number, model, problem, (_theta(problem, _fraction(rng)),), (count, 2 * count))
 
 
 def _sweep(rng: Generator, number: int) -> Case:
-    model = _oscillators(rng, 2)
+    model = draw_oscillators(rng, 2)
     problem = model.problem()
     thetas = tuple(_theta(problem, fraction) for fraction in (1e-3, 0.3, 0.8, 1.05))
     return Case("sweep", number, model, problem, thetas, (2, len(problem.plant.A)))
@@ -208,7 +208,7 @@ def _sweep(rng: Generator, number: int) -> Case:
 def _crowd(rng: Generator, number: int) -> Case:
     """The cost weighs the first modes alone, one for each loop. A few states are far from LQG, so θ is low."""
     loops = 1 + (number % 4 == 3)
-    model = _oscillators(rng, int(rng.integers(12, 17)), loops)
+    model = draw_oscillators(rng, int(rng.integers(12, 17)), loops)
     spectators = tuple(mode._replace(weight=0.0) for mode in model.modes[loops:])
     model = model._replace(modes=model.modes[:loops] + spectators)
     problem = model.problem()
@@ -220,7 +220,7 @@ def _hard(rng: Generator, number: int) -> Case:
     return Case("hard", number, name, problem, (hard_theta(rng, problem),), (len(problem.plant.A),))
 
 
-def _oscillators(rng: Generator, count: int, loops: int = 1, unstable: float = 0.15) -> Oscillators:
+def draw_oscillators(rng: Generator, count: int, loops: int = 1, unstable: float = 0.15) -> Oscillators:
     """Half of the further modes are spectators that the cost does not weight."""
     modes = []
     for i in range(count):

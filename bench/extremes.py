@@ -4,13 +4,15 @@ import contextlib
 from collections.abc import Iterator, Sequence
 
 import qefcontrol as qef
+from qefcontrol._base.resources import thread_count
+from qefcontrol._family.proof import Prover
 
 from . import plants
 from .designs import no_higher
 from .session import Session
 from .tables import Ratio, duration, summarise, table
 from .tasks import problem_arrays
-from .timing import race
+from .timing import Timing, race, side
 from .worker import Worker
 
 
@@ -45,6 +47,47 @@ def low_order(session: Session) -> None:
     header = "plant", "n", "s", "evaluations", "rate", "MB", "eig, s", "time, in calls of eig"
     with contextlib.closing(yardstick):
         table("Order 4 beside many spectators", header, rows())
+
+
+def drifting(session: Session) -> None:
+    """Each side builds its problem anew, so that none finds the plant's modal form ready."""
+
+    def rows() -> Iterator[Sequence[object]]:
+        for case in session.cases([], [12] if session.quick else [30, 100]):
+            nominal, robust, proof = _drifting_times(plants.membrane(case.n), session.seconds)
+            session.require(
+                robust.result.converged and robust.result.proven, f"{case} did not come out proven."
+            )
+            excess = f"{robust.result.rate / nominal.result.rate - 1:.2%}"
+            ratios = robust.seconds / nominal.seconds, proof.seconds / nominal.seconds
+            yield case, duration(nominal), duration(robust), duration(proof), *ratios, excess
+
+    header = (
+        "plant",
+        "nominal, s",
+        "family, s",
+        "proof, s",
+        "family over nominal",
+        "proof over nominal",
+        "worst rate",
+    )
+    table("Order 4 with each spectator free within ±1e-3", header, rows())
+
+
+def _drifting_times(problem: qef.Problem, seconds: float) -> list[Timing]:
+    def fresh() -> qef.Problem:
+        return qef.Problem(problem.plant, problem.S, problem.K)
+
+    def family() -> qef.Family:
+        return qef.Family.drifting(fresh(), lambda frequency: 1e-3 * (abs(frequency - 1) > 0.05))
+
+    controller = qef.design(family(), 1e-4, order=4).controller
+    return race(
+        side(lambda: qef.design(fresh(), 1e-4, order=4)),
+        side(lambda: qef.design(family(), 1e-4, order=4)),
+        side(lambda: Prover(family())(controller, 0, thread_count(None))),
+        seconds=10 * seconds,
+    )
 
 
 def nearly_solved(session: Session) -> None:

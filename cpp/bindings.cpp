@@ -230,4 +230,5 @@ PYBIND11_MODULE(QEF_MODULE, module) {
   bind_loop(module);
   bind_step(module);
   bind_slide(module);
+  bind_proof(module);
 }

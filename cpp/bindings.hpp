@@ -33,6 +33,7 @@ using Matrices = std::tuple<Matrix, Matrix, Matrix>;
 Gains checked_gains(Matrices given, const Trials& trials);
 
 void bind_loop(py::module_& module);
+void bind_proof(py::module_& module);
 void bind_riccati(py::module_& module);
 void bind_slide(py::module_& module);
 void bind_step(py::module_& module);

@@ -16,12 +16,14 @@ using Building = std::tuple<Build, Stencils, Vector, Vector, Vector>;
 
 // A surrogate with its chart.
 struct Terrain {
-  Terrain(const Problems& problems, const Trials& trials, const Gains& gains, double stability, int threads)
-      : surrogate(problems, trials, poles_of(gains.a), stability, {std::max(threads, 1), nullptr}) {}
+  Terrain(const Problems& problems, const Trials& trials, Index limited, const Gains& gains, double stability,
+          int threads)
+      : surrogate(problems, trials, limited, poles_of(gains.a), stability, {std::max(threads, 1), nullptr}) {}
 
   void adopt(std::unique_ptr<Chart> variables) {
     chart = std::move(variables);
     landscape.emplace(surrogate, *chart);
+    landscape->walls.ceilings.setZero(surrogate.limits.size());
   }
   const Vector& checked(const Vector& x) const {
     require(x.size() == chart->metric.size(), "The variables do not fit the chart.");
@@ -96,21 +98,43 @@ auto follow(Terrain& terrain, const std::array<double, 5>& trust, double rtol) {
 
 void bind_slide(py::module_& module) {
   py::class_<Terrain>(module, "Terrain", py::module_local())
-      .def(py::init([](const Problems& problems, const Trials& trials, const Matrices& given,
-                       double stability, int threads, const std::optional<Building>& building) {
-        const Gains gains = checked_loop(problems, trials, given);
-        require(!building || trials[0]->batches[0].T4.rows == gains.b.cols(),
-                "A built controller cannot turn the detectors.");
-        std::optional<py::gil_scoped_release> release;
-        if (!building) release.emplace();
-        auto terrain = std::make_unique<Terrain>(problems, trials, gains, stability, threads);
-        if (building)
-          terrain->adopt(
-              std::make_unique<BuiltChart>(terrain->surrogate, gains, builder_of(gains, *building)));
-        else
-          terrain->adopt(std::make_unique<FreeChart>(terrain->surrogate, gains));
-        return terrain;
-      }))
+      .def(
+          py::init([](const Problems& problems, const Trials& trials, const Matrices& given, double stability,
+                      int threads, const std::optional<Building>& building, Index limited) {
+            const Gains gains = checked_loop(problems, trials, given);
+            require(0 <= limited && limited < Index(trials.size()),
+                    "Some trial must have a cost to minimise.");
+            require(!building || trials[0]->batches[0].T4.rows == gains.b.cols(),
+                    "A built controller cannot turn the detectors.");
+            std::optional<py::gil_scoped_release> release;
+            if (!building) release.emplace();
+            auto terrain = std::make_unique<Terrain>(problems, trials, limited, gains, stability, threads);
+            if (building)
+              terrain->adopt(
+                  std::make_unique<BuiltChart>(terrain->surrogate, gains, builder_of(gains, *building)));
+            else
+              terrain->adopt(std::make_unique<FreeChart>(terrain->surrogate, gains));
+            return terrain;
+          }),
+          py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg("limited") = 0)
+      .def("set_walls",
+           [](Terrain& terrain, Matrix slopes, Matrix curvatures, Vector weights, Vector ceilings,
+              Vector ceiling_weights) {
+             const Index size = terrain.chart->metric.size(), limits = terrain.surrogate.limits.size();
+             require(slopes.rows() == size && slopes.cols() == weights.size() && curvatures.rows() == size &&
+                         curvatures.cols() <= slopes.size() && (size == 0 || curvatures.cols() % size == 0) &&
+                         ceilings.size() == limits && ceiling_weights.size() == limits,
+                     "The walls do not fit the chart.");
+             terrain.landscape->walls = {std::move(slopes), std::move(curvatures), std::move(weights),
+                                         std::move(ceilings), std::move(ceiling_weights)};
+           })
+      .def_property_readonly("metric", [](const Terrain& terrain) { return terrain.landscape->metric; })
+      .def_property_readonly("curved",
+                             [](const Terrain& terrain) {
+                               const auto* chart = dynamic_cast<const FreeChart*>(terrain.chart.get());
+                               require(chart, "The caller builds this controller.");
+                               return chart->curved();
+                             })
       .def_property_readonly("size", [](const Terrain& terrain) { return terrain.chart->metric.size(); })
       .def("slide", follow<slide>, Release())
       .def("make_room", follow<make_room>, Release())

@@ -64,6 +64,7 @@ nav:
       - Modelling: modelling.md
       - Real noise: noise.md
       - Designing: design.md
+      - Requirements: requirements.md
       - Guarantees and figures of merit: analysis.md
       - Robustness: robustness.md
       - Spectra and traces: laboratory.md

@@ -284,3 +284,16 @@ def test_a_sample_time_is_a_warning_and_no_failure(capsys):
     (caution,) = json.loads(capsys.readouterr().out)["warnings"]
     assert "looks discrete" in caution
     assert "--variables A,B,C" in caution
+
+
+def test_design_takes_requirements_and_saves_the_nearest_if_they_fail(capsys):
+    free = qef.design(qef.load("problem.json"), CASE["design"]["theta"])
+    limit = 0.9 * qef.steady_state(free.problem, free.controller).commands.max()
+    assert main(f"{DESIGN} --command {limit} --gain-margin 1.5 --out met.json --json".split()) == 0
+    report, saved = json.loads(capsys.readouterr().out), qef.load("met.json")
+    assert (report["binding"], report["unmet"]) == (["command"], [])
+    assert qef.steady_state(saved.problem, saved.controller).commands.max() == pytest.approx(limit, rel=1e-4)
+    assert main(f"{DESIGN} --command 1e-6 --out near.json".split()) == 6
+    assert "meets command=1e-06" in capsys.readouterr().err
+    assert qef.load("near.json").unmet == ("command",)
+    assert main(f"{DESIGN} --phase-margin 45 --out never.json".split()) == 2

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg
+from bench.design_cases import Loop, Mode, Oscillators
 
 import qefcontrol as qef
 
@@ -84,3 +85,9 @@ SYNTHESIS_ENTRIES = {
     "sweep": lambda problem, theta: qef.sweep(problem, [theta]),
     "compare": qef.compare,
 }
+
+
+def oscillators(rows, read, push, efficiency, control_weight, **more):
+    """A row is a mode's frequency, damping, occupancy and weight. One detector reads them, and one force pushes."""
+    loop = Loop(tuple(read), tuple(push), efficiency)
+    return Oscillators(tuple(Mode(*row) for row in rows), (loop,), control_weight, **more).problem()

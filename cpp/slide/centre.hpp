@@ -1,8 +1,8 @@
 // Newton's method for the centre: the minimum of
 //   the worst plant's cost + barrier · (the walls' barriers) + damping · (the squared length of the move) /
 //   2,
-// within the chart's bounds. Several plants are walls too, below a level t that is minimised with x. Any
-// other constraint can join them as a further logarithm in `Position::barrier`.
+// within the chart's bounds. Several plants are walls too, below a level t that is minimised with x. A
+// user's requirements are further logarithms in `Position::barrier`.
 #pragma once
 
 #include "slide/landscape.hpp"

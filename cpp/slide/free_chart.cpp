@@ -160,6 +160,14 @@ void FreeChart::add_second(const Vector& x, const View& pull, Matrix& hessian) {
   }
 }
 
+std::vector<Index> FreeChart::curved() const {
+  std::vector<Index> found;
+  for (Index p = 0; p < first_b_; ++p)
+    if (p % (first_b_ / d_) >= states_.cols()) found.push_back(p);
+  for (Index j = 0; j < angles_; ++j) found.push_back(first_angle_ + j);
+  return found;
+}
+
 std::pair<Gains, Vector> FreeChart::variables(const Vector& x) const {
   const Index rank = states_.cols();
   const Matrix feeds =

@@ -21,6 +21,8 @@ class FreeChart final : public Chart {
 
   // The controller, and the turn of the detectors.
   std::pair<Gains, Vector> variables(const Vector& x) const;
+  // The variables in which those are not linear: G and the angles.
+  std::vector<Index> curved() const;
 
  private:
   void choose_basis(const Surrogate& surrogate, const Readout& readout, const View& responses);

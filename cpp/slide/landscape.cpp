@@ -82,92 +82,129 @@ Entry Landscape::solve(Index site) {
   return determinant;
 }
 
-Position Landscape::at(const Vector& x) {
-  Position here{x, Vector(surrogate_.plants.size())};
-  if (!x.allFinite() || !place(x)) return here;
+Landscape::Level Landscape::level_of(const Surrogate::Plant& plant) {
+  Level level;
   bool resolved = true;
   std::vector<Complex> phases;
+  Lane linear{};
+  for (Index site = plant.first; site < plant.end; ++site) {
+    Entry ratio = solve(site);
+    linear += inner(surrogate_.sites[site].slope, Q_);
+    if (site >= plant.linear) continue;
+    Term& term = *surrogate_.terms[site];
+    if (!term.move(Q_)) return level;
+    level.cost += term.cost, level.barrier += term.barrier;
+    if (site < plant.broad) {
+      resolved &= largest(norm(trace_product(surrogate_.line(site).travel, Q_))) <= square(kMostTravel);
+      continue;
+    }
+    const Entry own = broadcast(Complex(1)) - site_block(fractions_, 0, site, d_, d_ + r_)(0, 0);
+    for (int power = 0; power < chart.surplus; ++power) ratio = ratio * conj(own);
+    for (int l = 0; l < kLanes; ++l) phases.push_back(unit(ratio)[l]);
+  }
+  level.cost = plant.value + (level.cost + sum(linear));
+  resolved &= wobble_of(phases) <= kMaxWobble;
+  if (std::isfinite(level.cost)) level.kind = resolved ? Position::kInside : Position::kUnresolved;
+  return level;
+}
+
+Position Landscape::at(const Vector& x) {
+  Position here{x, Vector(surrogate_.plants.size())};
+  if (!x.allFinite() || !std::isfinite(here.barrier = walls.barrier(x)) || !place(x)) return here;
+  bool resolved = true;
   for (size_t k = 0; k < surrogate_.plants.size(); ++k) {
     const Surrogate::Plant& plant = surrogate_.plants[k];
-    Lane linear{};
-    double cost = 0;
-    phases.clear();
-    for (Index site = plant.first; site < plant.end; ++site) {
-      Entry ratio = solve(site);
-      linear += inner(surrogate_.sites[site].slope, Q_);
-      if (site >= plant.linear) continue;
-      Term& term = *surrogate_.terms[site];
-      if (!term.move(Q_)) return here;
-      cost += term.cost, here.barrier += term.barrier;
-      if (site < plant.broad) {
-        resolved &= largest(norm(trace_product(surrogate_.line(site).travel, Q_))) <= square(kMostTravel);
-        continue;
-      }
-      const Entry own = broadcast(Complex(1)) - site_block(fractions_, 0, site, d_, d_ + r_)(0, 0);
-      for (int power = 0; power < chart.surplus; ++power) ratio = ratio * conj(own);
-      for (int l = 0; l < kLanes; ++l) phases.push_back(unit(ratio)[l]);
-    }
-    resolved &= wobble_of(phases) <= kMaxWobble;
-    here.costs[k] = plant.value + (cost + sum(linear));
-    resolved &= here.costs[k] > kLeastCost * plant.value;
+    const Level level = level_of(plant);
+    if (level.kind == Position::kBeyondWall) return here;
+    here.costs[k] = level.cost, here.barrier += level.barrier;
+    resolved &= level.kind == Position::kInside && level.cost > kLeastCost * plant.value;
   }
-  if (here.costs.allFinite()) here.kind = resolved ? Position::kInside : Position::kUnresolved;
+  for (size_t k = 0; k < surrogate_.limits.size(); ++k) {
+    const Level level = level_of(surrogate_.limits[k]);
+    const double first = surrogate_.limits[k].value, ceiling = walls.ceilings[k];
+    if (level.kind == Position::kBeyondWall || !(level.cost < ceiling)) return here;
+    here.barrier -= walls.ceiling_weights[k] * std::log1p((first - level.cost) / (ceiling - first));
+    resolved &= level.cost > kLeastCost * first;
+  }
+  here.kind = resolved ? Position::kInside : Position::kUnresolved;
   return here;
 }
 
-// With M = (I − X)⁻¹, dQ = M (dN + dX Q), and for a fraction that is linear in x, d²Q = 2 M dX dQ.
-Derivatives Landscape::derivatives(const Vector& x, const Vector& shares, double barrier) {
-  const View first = chart.derivatives(x);
-  place(x);
-  const Index size = x.size(), entries = d_ * r_;
-  Derivatives result{Matrix::Zero(size, shares.size()), Vector::Zero(size), Matrix::Zero(size, size)};
-  const LaneMatrix changes(size, kChunk * entries), images(size, kChunk * entries), pull(1, fractions_.cols);
-  const LaneMatrix of_cost(d_, r_), of_barrier(d_, r_), both(d_, r_), pulled(d_, r_), work(d_, r_),
-      dX(d_, d_);
-  for (Index k = 0; k < shares.size(); ++k) {
-    const Surrogate::Plant& plant = surrogate_.plants[k];
-    for (Index site = plant.first, filled = 0; site < plant.end; ++site) {
-      const Batch& batch = surrogate_.sites[site];
-      Term* term = surrogate_.terms[site].get();
-      solve(site);
-      if (term)
-        term->move(Q_), term->expand({shares[k], barrier}, of_cost, of_barrier);
-      else
-        set_zero(of_cost), set_zero(of_barrier);
-      fill(of_cost, [&](Index i, Index j) { return of_cost(i, j) + batch.slope(i, j); });
-      fill(both, [&](Index i, Index j) {
-        return broadcast(shares[k]) * of_cost(i, j) + broadcast(barrier) * of_barrier(i, j);
-      });
-      small_product<true, false>(pulled, inverse_, both);
-      const View own = site_block(pull, 0, site, d_, d_ + r_), of_E = own.columns(0, d_),
-                 of_N = own.columns(d_, r_);
-      small_product<false, true>(of_E, pulled, Q_);
-      small_product<false, true>(of_N, of_E, batch.T4);
-      fill(of_N, [&](Index i, Index j) { return of_N(i, j) + pulled(i, j); });
+// The chart's first derivatives, what pulls on its fractions, and room for one chunk of sites.
+struct Landscape::Work {
+  View first;
+  LaneMatrix pull, changes, images;
+};
 
-      for (Index p = 0; p < size; ++p) {
-        const View change = site_block(first, p, site, d_, d_ + r_),
-                   dQ = site_block(changes, p, filled, d_, r_), image = site_block(images, p, filled, d_, r_);
-        set_return(dX, change, batch.T4);
-        small_product<false, false>(work, dX, Q_);
-        fill(work, [&](Index i, Index j) { return work(i, j) + change(i, d_ + j); });
-        small_product<false, false>(dQ, inverse_, work);
-        small_product<true, false>(image, dX, pulled);
-        result.of_costs(p, k) += sum(inner(of_cost, dQ));
-        if (!term) continue;
-        result.of_barrier[p] += sum(inner(of_barrier, dQ));
-        term->curve(work, dQ);
-        fill(image, [&](Index i, Index j) { return image(i, j) + broadcast(0.5) * work(i, j); });
-      }
-      if (++filled == kChunk || site + 1 == plant.end) {
-        gemm(result.hessian, panel(images.columns(0, filled * entries)), kAdjoint,
-             panel(changes.columns(0, filled * entries)), kPlain, 1);
-        filled = 0;
-      }
+// With M = (I − X)⁻¹, dQ = M (dN + dX Q), and for a fraction that is linear in x, d²Q = 2 M dX dQ.
+Vector Landscape::add_plant(const Surrogate::Plant& plant, const Weights& weights, Work& work,
+                            Derivatives& sums) {
+  const Index size = work.first.rows, entries = d_ * r_;
+  const LaneMatrix of_cost(d_, r_), of_barrier(d_, r_), both(d_, r_), pulled(d_, r_), scratch(d_, r_),
+      dX(d_, d_);
+  Vector gradient = Vector::Zero(size);
+  for (Index site = plant.first, filled = 0; site < plant.end; ++site) {
+    const Batch& batch = surrogate_.sites[site];
+    Term* term = surrogate_.terms[site].get();
+    solve(site);
+    if (term)
+      term->move(Q_), term->expand(weights, of_cost, of_barrier);
+    else
+      set_zero(of_cost), set_zero(of_barrier);
+    fill(of_cost, [&](Index i, Index j) { return of_cost(i, j) + batch.slope(i, j); });
+    fill(both, [&](Index i, Index j) {
+      return broadcast(weights.cost) * of_cost(i, j) + broadcast(weights.barrier) * of_barrier(i, j);
+    });
+    small_product<true, false>(pulled, inverse_, both);
+    const View own = site_block(work.pull, 0, site, d_, d_ + r_), of_E = own.columns(0, d_),
+               of_N = own.columns(d_, r_);
+    small_product<false, true>(of_E, pulled, Q_);
+    small_product<false, true>(of_N, of_E, batch.T4);
+    fill(of_N, [&](Index i, Index j) { return of_N(i, j) + pulled(i, j); });
+
+    for (Index p = 0; p < size; ++p) {
+      const View change = site_block(work.first, p, site, d_, d_ + r_),
+                 dQ = site_block(work.changes, p, filled, d_, r_),
+                 image = site_block(work.images, p, filled, d_, r_);
+      set_return(dX, change, batch.T4);
+      small_product<false, false>(scratch, dX, Q_);
+      fill(scratch, [&](Index i, Index j) { return scratch(i, j) + change(i, d_ + j); });
+      small_product<false, false>(dQ, inverse_, scratch);
+      small_product<true, false>(image, dX, pulled);
+      gradient[p] += sum(inner(of_cost, dQ));
+      if (!term) continue;
+      sums.of_barrier[p] += sum(inner(of_barrier, dQ));
+      term->curve(scratch, dQ);
+      fill(image, [&](Index i, Index j) { return image(i, j) + broadcast(0.5) * scratch(i, j); });
+    }
+    if (++filled == kChunk || site + 1 == plant.end) {
+      gemm(sums.hessian, panel(work.images.columns(0, filled * entries)), kAdjoint,
+           panel(work.changes.columns(0, filled * entries)), kPlain, 1);
+      filled = 0;
     }
   }
+  return gradient;
+}
+
+Derivatives Landscape::derivatives(const Vector& x, const Vector& shares, double barrier) {
+  const Index size = x.size(), width = kChunk * d_ * r_;
+  Work work{chart.derivatives(x), {1, fractions_.cols}, {size, width}, {size, width}};
+  place(x);
+  Derivatives result{Matrix::Zero(size, shares.size()), Vector::Zero(size), Matrix::Zero(size, size)};
+  for (Index k = 0; k < shares.size(); ++k)
+    result.of_costs.col(k) = add_plant(surrogate_.plants[k], {shares[k], barrier}, work, result);
+  for (size_t k = 0; k < surrogate_.limits.size(); ++k) {
+    const double room = walls.ceilings[k] - level_of(surrogate_.limits[k]).cost,
+                 push = walls.ceiling_weights[k] / room;
+    // The walls of its terms are those of the plant, which has them already.
+    const Vector kept = result.of_barrier,
+                 gradient = add_plant(surrogate_.limits[k], {barrier * push, 0}, work, result);
+    result.of_barrier = kept + push * gradient;
+    result.hessian += (barrier * push / room / 2 * gradient).lazyProduct(gradient.transpose());
+  }
   result.hessian += result.hessian.transpose().eval();
-  chart.add_second(x, pull, result.hessian);
+  chart.add_second(x, work.pull, result.hessian);
+  walls.add_derivatives(x, barrier, result.of_barrier, result.hessian);
   return result;
 }
 

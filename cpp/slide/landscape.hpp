@@ -2,6 +2,7 @@
 #pragma once
 
 #include "slide/chart.hpp"
+#include "slide/walls.hpp"
 
 namespace qef {
 
@@ -37,8 +38,19 @@ class Landscape {
   // The squared length of a move. A length of one takes a broad pole by about its width, or a line as far as
   // it may go.
   Matrix metric;
+  Walls walls;
 
  private:
+  // A plant's cost at the fractions that are in place, and the barrier of its terms.
+  struct Level {
+    double cost = 0, barrier = 0;
+    Position::Kind kind = Position::kBeyondWall;
+  };
+  struct Work;
+
+  Level level_of(const Surrogate::Plant& plant);
+  // Returns the gradient of a plant's cost. That of its barrier, and half the weighted Hessian, are added.
+  Vector add_plant(const Surrogate::Plant& plant, const Weights& weights, Work& work, Derivatives& sums);
   bool place(const Vector& x);
   // Sets `inverse_` to (I − X)⁻¹ and `Q_`, and returns det(I − X).
   Entry solve(Index site);

@@ -51,7 +51,7 @@ struct Surrogate::Loop {
   const Index d, r;
 };
 
-Surrogate::Surrogate(const std::vector<const Problem*>& problems, const Trials& trials,
+Surrogate::Surrogate(const std::vector<const Problem*>& problems, const Trials& trials, Index limited,
                      const CVector& controller_poles, double stability, const Execution& execution) {
   for (size_t k = 0; k < trials.size(); ++k) {
     const Trial& trial = *trials[k];
@@ -65,7 +65,7 @@ Surrogate::Surrogate(const std::vector<const Problem*>& problems, const Trials& 
     plant.linear = sites.size();
     add_linear_part(loop, plant.first, controller_poles);
     plant.end = sites.size();
-    plants.push_back(plant);
+    (k + limited < trials.size() ? plants : limits).push_back(plant);
   }
 }
 

@@ -18,8 +18,9 @@ class Surrogate {
     double value;
   };
 
-  // `stability` is that of `LineTerm`.
-  Surrogate(const std::vector<const Problem*>& problems, const Trials& trials,
+  // `stability` is that of `LineTerm`. The last `limited` trials are of costs that are not minimised, but
+  // must stay below a ceiling, as the mean square of a command must.
+  Surrogate(const std::vector<const Problem*>& problems, const Trials& trials, Index limited,
             const CVector& controller_poles, double stability, const Execution& execution);
 
   Index commands() const { return sites[0].T4.cols; }
@@ -30,7 +31,7 @@ class Surrogate {
   // Where the controller is read. A site's `slope` is its share of the linear part.
   std::vector<Batch> sites;
   std::vector<std::unique_ptr<Term>> terms;  // for each site, and null in the linear part
-  std::vector<Plant> plants;
+  std::vector<Plant> plants, limits;
 
  private:
   struct Loop;

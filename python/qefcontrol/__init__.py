@@ -7,14 +7,15 @@ from . import (
     units,
 )
 from ._analysis.bounds import Bound, tail_bound, worst_case
-from ._analysis.comparison import Comparison, Performance, compare
+from ._analysis.comparison import Comparison, compare
 from ._analysis.horizon import FiniteHorizon, finite_horizon
 from ._analysis.loop_spectra import LoopSpectra, loop_spectra
 from ._analysis.margins import Margins, stability_margins
+from ._analysis.performance import Performance
 from ._analysis.robustness import Robustness, robustness
 from ._analysis.simulation import Traces, simulate
 from ._analysis.state import SteadyState, steady_state
-from ._base.errors import AccuracyWarning, InadmissibleError, ModelError, UnstableError
+from ._base.errors import AccuracyWarning, InadmissibleError, ModelError, RequirementError, UnstableError
 from ._base.native import Config, show_config
 from ._builder.model import Model
 from ._builder.noise_fit import fit_noise
@@ -33,6 +34,7 @@ from ._models.problem import Problem
 from ._models.system import System
 from ._synthesis.classical import Kalman, kalman, leqg, lqg
 from ._synthesis.design import design
+from ._synthesis.requirements import Requirements
 from ._synthesis.result import Design, DesignInterrupted, Status
 from ._synthesis.sweep import Sweep, sweep
 from ._synthesis.tune import tune
@@ -61,6 +63,8 @@ __all__ = [
     "Plant",
     "Problem",
     "Rate",
+    "RequirementError",
+    "Requirements",
     "Robustness",
     "Sensitivity",
     "Spectra",

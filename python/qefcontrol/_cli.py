@@ -23,6 +23,8 @@ from ._base.resources import all_threads
 from ._io import files, json_format, saved
 from ._io.advice import Advice
 from ._loop.closing import close
+from ._synthesis.driver import misses
+from ._synthesis.requirements import NAMES
 
 _DEMO_THETA = 0.45
 _KINDS = ["plant", "problem", "system", "controller", "design"]
@@ -34,6 +36,7 @@ class _Exit(enum.IntEnum):
     UNSTABLE = 3
     INADMISSIBLE = 4
     NOT_CONVERGED = 5
+    REQUIREMENTS_UNMET = 6
     INTERRUPTED = 130
 
 
@@ -108,6 +111,22 @@ def _parser() -> argparse.ArgumentParser:
     design.add_argument("--order", type=int, metavar="N", help="controller states (default: the plant's)")
     design.add_argument("--method", metavar="NAME", help="newton (the default), lbfgs or gradient")
     design.add_argument("--max-iterations", type=int, metavar="N", help="stop after this many steps")
+    needs = design.add_argument_group("requirements")
+    needs.add_argument("--gain-margin", type=float, metavar="X", help="stable for loop gains from 1/X to X")
+    needs.add_argument("--phase-margin", type=float, metavar="X", help="the least phase margin, in radians")
+    needs.add_argument(
+        "--damping", type=float, metavar="X", help="the share of its decay rate that each resonance keeps"
+    )
+    needs.add_argument(
+        "--command",
+        type=float,
+        nargs="+",
+        metavar="X",
+        help="the largest rms command: one, or one for each actuator",
+    )
+    needs.add_argument(
+        "--controller-decay", type=float, metavar="X", help="the controller's own least decay rate"
+    )
 
     evaluate = command("evaluate", _evaluate, "Print a loop's LQG cost, and its rate or its margins.")
     evaluate.add_argument("file", metavar="FILE", help="a design, a system, or a problem")
@@ -206,9 +225,19 @@ def _design(arguments: argparse.Namespace) -> _Report:
                 f"--out {arguments.out} is the input file, which would be lost. Choose another."
             )
     options = _given(arguments, "order", "method", "max_iterations", "rtol", "threads")
+    if needs := _given(arguments, *NAMES):
+        options["require"] = qef.Requirements(**needs)
+    elif saved_design and saved_design.requirements:
+        _caution(
+            f"The requirements of the design in {arguments.file} are not kept. Give them again as options."
+        )
     try:
         result = qef.design(plants, arguments.theta, **options)
         report = _describe(result)
+    except qef.RequirementError as error:
+        result = error.design
+        report = _describe(result)
+        report.status, report.problem = _Exit.REQUIREMENTS_UNMET, misses(result)
     except qef.DesignInterrupted as interruption:
         if interruption.design is None:
             raise
@@ -239,6 +268,8 @@ def _describe(result: qef.Design) -> _Report:
         "message": result.message,
         "controller": {name: getattr(result.controller, name) for name in "abc"},
     }
+    if result.requirements:
+        values |= {"reached": result.reached, "binding": list(result.binding), "unmet": list(result.unmet)}
     if result.converged:
         return _Report(values, repr(result))
     return _Report(values, repr(result), _Exit.NOT_CONVERGED, "The design did not converge.")

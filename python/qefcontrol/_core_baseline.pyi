@@ -115,13 +115,31 @@ class Terrain:
         threads: int,
         builder: _Builder | None,
         /,
+        limited: int = 0,
     ) -> None: ...
     size: int
+    metric: Array
+    curved: list[int]
+    def set_walls(
+        self, slopes: Array, curvatures: Array, weights: Array, ceilings: Array, ceiling_weights: Array, /
+    ) -> None: ...
     def slide(self, trust: Sequence[float], rtol: float, /) -> _Slide: ...
     def make_room(self, trust: Sequence[float], rtol: float, /) -> _Slide: ...
     def variables(self, x: Array, /) -> tuple[Array, Array, Array, Array]: ...
     def at(self, x: Array, /) -> tuple[Array, float] | None: ...
     def derivatives(self, x: Array, shares: Array, barrier: float, /) -> tuple[Array, Array, Array]: ...
+
+def sweep_line(
+    modes: tuple[ComplexArray, list[int], Array, list[Array]],
+    systems: Sequence[Sequence[tuple[Any, Array]]],
+    gains: tuple[float, float],
+    dt: float,
+    latency: int,
+    real: float,
+    cuts: Sequence[float],
+    threads: int,
+    /,
+) -> list[tuple[float, bool, Array, float]]: ...
 
 class Phase:
     def __init__(self, poles: ComplexArray, cover: bool, /) -> None: ...

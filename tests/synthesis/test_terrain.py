@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from bench import experiments
 from bench.design_cases import case
+from bench.requirement_campaign import measure
 
 import qefcontrol as qef
 from problems import random_problem, relative
 from qefcontrol._synthesis.chart import free_chart
 from qefcontrol._synthesis.classical import Gains
+from qefcontrol._synthesis.demands import Demands
 from qefcontrol._synthesis.detectors import Detectors
 from qefcontrol._synthesis.objective import Objective, Variables
 from qefcontrol._synthesis.sliding import Move, Trust
@@ -39,6 +41,22 @@ def by_modes(spectators):
     return objective, point, free_chart(objective, point, 0.05)
 
 
+def bounded(problem):
+    """The requirements are all a little short of what the controller has."""
+    controller = qef.lqg(problem)
+    has = measure(problem, controller)
+    need = qef.Requirements(
+        gain_margin=min(has["gain_margin"], 10) ** 0.9,
+        phase_margin=0.9 * has["phase_margin"],
+        damping=0.9 * has["damping"],
+        command=1.1 * has["command"],
+        controller_decay=0.9 * has["controller_decay"],
+    )
+    objective = objective_at([problem], controller, demands=Demands.of(need, len(controller.c)))
+    point = objective.at(Variables(Gains(controller.a, controller.b, controller.c)), 1e-11)
+    return objective, point, free_chart(objective, point, 0.05)
+
+
 def built():
     structure = Structure(qef.bandpass, {"frequency": 1.0, "width": 0.5, "gain": 0.5, "phase": 1.0}, None)
     objective = objective_at([experiments.particle()], structure.first)
@@ -54,6 +72,7 @@ PATCHES = {
     "two plants": lambda: free(experiments.particle(), experiments.particle(frequency=1.05)),
     "angles": lambda: free(experiments.particle(), angles=True),
     "parameters": built,
+    "requirements": lambda: bounded(experiments.particle(delay=0.3)),
 }
 
 

@@ -17,7 +17,8 @@ from .._cost.rate import growth_rate
 from .._family.box import Parameters, describe
 from .._family.family import Family, checked_problems
 from .._family.judge import Judge, Outcome, Verdict, verdicts
-from .._family.worst_plants import Survey, worst_plants
+from .._family.proof import Proof, Prover
+from .._family.worst_plants import Survey, WorstPlant, worst_plants
 from .._loop.closing import close
 from .._models.problem import Problem
 
@@ -44,6 +45,9 @@ class Robustness(Tabular):
         costs: The cost of each draw, to 1e-6, relative.
         growths: The growth of each draw.
         evaluations: How many plants were tried in all.
+        proven: Whether every member is proven stable, for constant parameters. Only a family from `Family.drifting`
+            has a proof. False says nothing, and the rate is only searched in any case.
+        why_unproven: The reason, if it is not.
     """
 
     theta: float
@@ -58,6 +62,8 @@ class Robustness(Tabular):
     costs: Array
     growths: Array
     evaluations: int
+    proven: bool = False
+    why_unproven: str = ""
 
     @property
     def rates(self) -> Array:
@@ -75,6 +81,10 @@ class Robustness(Tabular):
         return [
             ("theta", self.theta),
             ("stable", f"{round(self.stable * draws)} of {draws}"),
+            (
+                "every member stable",
+                "proven" if self.proven else f"not proven: {self.why_unproven}".rstrip(": "),
+            ),
             *([("admissible", f"{round(self.admissible * draws)} of {draws}")] if self.theta else []),
             ("worst rate found" if self.theta else "worst LQG cost found", worst),
             ("at", describe(self.parameters)),
@@ -98,6 +108,7 @@ def robustness(
 
     The parameters are drawn uniformly and independently. The corners, scans of each parameter and local climbs
     then look for worse plants. A search is no proof: what it reports is a lower bound on the worst rate.
+    Of a family from `Family.drifting`, stability can be `proven`.
 
     Args:
         family: A `Family`, or a list of problems or one problem, which are then all tried.
@@ -127,9 +138,10 @@ def robustness(
         points = survey.visit(rng.random((samples, survey.dimension)))
         draws = [survey.verdicts[point] for point in points]
         drawn = [family._box.at(point) for point in points]
-        point, parameters, problem, _ = worst_plants(survey, rng, rtol=1e-7)[0]
+        (point, parameters, problem, _), proof = search(survey, rng)
         worst, evaluations = survey.verdicts[tuple(point)], len(survey.verdicts)
     else:
+        proof = Proof(False, "only a family from Family.drifting has a proof")
         draws = verdicts(judge, problems, executor)
         drawn = [{"index": i} for i in range(len(problems))]
         index = max(range(len(draws)), key=lambda i: draws[i].badness)
@@ -158,7 +170,17 @@ def robustness(
         costs=costs,
         growths=growths,
         evaluations=evaluations,
+        proven=proof.proven,
+        why_unproven=proof.reason,
     )
+
+
+def search(survey: Survey, rng: np.random.Generator) -> tuple[WorstPlant, Proof]:
+    """Return the worst plant that is found, and the proof of stability, whose suspects the search starts from."""
+    judge = survey.judge
+    proof = Prover(survey.family)(judge.controller, judge.delay, judge.threads)
+    survey.visit(proof.suspects)
+    return worst_plants(survey, rng, rtol=1e-7)[0], proof
 
 
 def _final_cost(problem: Problem, judge: Judge) -> tuple[float, float]:

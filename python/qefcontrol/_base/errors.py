@@ -30,6 +30,22 @@ class InadmissibleError(ValueError):
         return type(self), (str(self), self.threshold)
 
 
+class RequirementError(ValueError):
+    """No controller was found that meets the `Requirements`.
+
+    Attributes:
+        design: The one that came nearest. It is stabilising and admits θ.
+        unmet: The names of the requirements that it fails.
+    """
+
+    def __init__(self, message: str, design: Any = None, unmet: tuple[str, ...] = ()) -> None:
+        super().__init__(message)
+        self.design, self.unmet = design, unmet
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.design, self.unmet)
+
+
 class AccuracyWarning(UserWarning):
     """A tolerance was not reached. The message says what was."""
 

@@ -125,6 +125,15 @@ def gradient(
     return Gradient(*_figures(integral, integrand), *blocks, a, b, c, _system=system)
 
 
+def rough_slope(system: System, theta: float, rtol: float, threads: int) -> Array | None:
+    """Return the derivative of Υ/θ by a stable system's A, or None if θ is inadmissible. It never warns."""
+    if theta == 0:
+        return system._resolvent.gramian(dual=True) @ system._resolvent.gramian()
+    integrand = checked_integrand(system, theta, rtol, threads, "auto", None)
+    integral = integrate(system._conditioning.resolvent, integrand, Want.GRADIENT)
+    return None if integral is None else _unbalanced(integral, system)[0][0] / theta
+
+
 def _figures(integral: Integral, integrand: Integrand) -> tuple[float, float, int, float]:
     return integral.value, integral.error, integral.nodes, integrand.theta
 

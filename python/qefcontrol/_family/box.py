@@ -63,6 +63,15 @@ class Box(NamedTuple):
             found[name] = part if shape else part.item()
         return found
 
+    def flat(self, parameters: Mapping[str, Any]) -> Array:
+        """Return the vector that holds these parameters. Any others are ignored."""
+        return np.concatenate([parameters[name] for name, _ in self.shapes], None)
+
+    def point(self, parameters: Mapping[str, Any]) -> Array:
+        """Return the point that is nearest to these parameters."""
+        free = self.free
+        return np.clip((self.flat(parameters) - self.low)[free] / (self.high - self.low)[free], 0.0, 1.0)
+
     def at(self, point: Any) -> Parameters:
         """Return the parameters at a point, which has a coordinate from 0 at low to 1 at high for each free entry."""
         share = np.zeros(len(self.low))
@@ -73,6 +82,14 @@ class Box(NamedTuple):
 def describe(parameters: Mapping[str, Any]) -> str:
     """Name a plant or a controller by its parameters, for a message."""
     return ", ".join(f"{name}={value_text(value)}" for name, value in parameters.items())
+
+
+def where_worst(places: Mapping[str, Parameters], subject: str = "Worst") -> list[str]:
+    """Return a line for each plant, with the figures that are worst on it."""
+    figures: dict[str, list[str]] = {}
+    for figure, parameters in places.items():
+        figures.setdefault(describe(parameters), []).append(figure.replace("_", " "))
+    return [f"{subject} at {place}: {', '.join(names)}." for place, names in figures.items()]
 
 
 def value_text(value: Any) -> str:

@@ -12,6 +12,7 @@ from .._base.errors import ModelError
 from .._base.immutable import Immutable
 from .._models.problem import Problem
 from .box import Box, Parameters, describe, value_text
+from .drifting import Drifting, drifting_bounds
 
 
 class Family(Immutable):
@@ -50,6 +51,34 @@ class Family(Immutable):
             )
         self._set(make=make, _box=Box.of(bounds))
         self._set(nominal=self._made(self.middle))
+
+    @classmethod
+    def drifting(
+        cls,
+        problem: Problem,
+        shift: ArrayLike | Callable[[float], float],
+        *,
+        gain: tuple[float, float] | None = None,
+    ) -> "Family":
+        """Return the family in which each resonance shifts on its own, as `stability_margins` defines a shift.
+
+        Its parameters are `shift`, with an entry for each resonance by rising frequency, and any `gain`. Of such a
+        family, `robustness` and `design` can prove that every member is stable.
+
+        Args:
+            problem: The plant without any shift, and its weights.
+            shift: The largest share by which a frequency moves, up or down: a number, one for each resonance, or a
+                function of the angular frequency.
+            gain: The range of a factor that all actuators share.
+
+        Example:
+            >>> problem = qef.examples.cooled_oscillator()
+            >>> family = qef.Family.drifting(problem, 0.05, gain=(0.9, 1.1))
+            >>> qef.robustness(family, qef.lqg(problem), 0.1, samples=5).proven
+            True
+        """
+        make = Drifting(checks.instance("problem", problem, Problem))
+        return cls(make, **drifting_bounds(make, shift, gain))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles hold the parts of the box.

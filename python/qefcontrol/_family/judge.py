@@ -9,21 +9,22 @@ from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from .._base.checks import ComplexArray
+from .._base.checks import Array, ComplexArray
 from .._base.progress import advance
 from .._base.resources import serial_blas, thread_count
 from .._base.spread import spread
 from .._cost.quadrature import Want, integrate
-from .._cost.rate import checked_integrand
+from .._cost.rate import checked_integrand, rough_slope
 from .._cost.threshold import highest_load
 from .._filters.filter import Filter
+from .._linalg.graph import eigenvalues
 from .._loop.closing import close
 from .._models.problem import Problem
 
 # A task for an executor is long enough to hide what it costs to send, and short enough to end soon after Ctrl-C.
 _PLANTS_IN_A_TASK = 8
+# A slope only points the way.
+_SLOPE_RTOL = 1e-2
 
 
 class Outcome(IntEnum):
@@ -83,11 +84,18 @@ class Judge:
         """The controller's own poles, as values of s."""
         return self.controller._poles
 
+    def slopes(self, problem: Problem) -> tuple[Array, Array] | None:
+        """Return the rough derivatives of a continuous loop's cost by the plant's A and E, unless that is infinite."""
+        loop, n = close(problem, self.controller), len(problem.plant.A)
+        with serial_blas(n + self.controller.order):
+            slope = rough_slope(loop.system, self.theta, _SLOPE_RTOL, self.threads) if loop.stable else None
+        return None if slope is None else (slope[:n, :n], slope[:n, n:] @ self.controller.c.T)
+
     def __call__(self, problem: Problem) -> Verdict:
         """Judge the controller on this problem."""
         loop = close(problem, self.controller, self.delay)
         with serial_blas(len(problem.plant.A) + self.controller.order):
-            plant_poles = np.linalg.eigvals(problem.plant.A).astype(complex)
+            plant_poles = eigenvalues(problem.plant.A)
             if not loop.stable:
                 return Verdict(Badness(Outcome.UNSTABLE, max(loop.growth, 0.0)), loop.poles, plant_poles)
             if self.theta == 0:

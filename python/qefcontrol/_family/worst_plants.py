@@ -18,16 +18,22 @@ import scipy.optimize
 
 from .._base.checks import Array, ComplexArray
 from .._models.problem import Problem
+from .ascent import ascend
 from .box import Parameters
+from .drifting import Drifting
 from .family import Family
 from .judge import Badness, Judge, Outcome, Verdict, verdicts
 
 Point = tuple[float, ...]
 
-# The inner points of a scan, and the most that it adds between known plants, and where two poles meet.
-_SCAN, _BETWEEN, _MEETINGS = 5, 6, 8
+# The inner points of a scan, and the most that it adds between known plants.
+_SCAN, _BETWEEN = 5, 6
+# Any meeting of two poles can hide a pocket. Only a parameter that moves dozens of modes has more than these.
+_MEETINGS = 200
 # Up to this dimension all corners are tried, and scans are made from two points.
 _FEW = 4
+# Beyond this dimension, a drifting family is not scanned: its proof finds what is unstable, and its slopes the rest.
+_MANY = 8
 _CLIMB_STEPS = 16
 # Summits that are closer than this in every coordinate are one.
 _APART = 0.02
@@ -72,6 +78,7 @@ class Survey:
         self.verdicts: dict[Point, Verdict] = {}
         self._make = make or family._at
         self.dimension = len(family._box.free)
+        self.is_wide = isinstance(family.make, Drifting) and self.dimension > _MANY
 
     def again(self, judge: Judge) -> None:
         """Judge another controller, on every point that has been tried."""
@@ -94,6 +101,22 @@ class Survey:
     def badness(self, point: Point) -> Badness:
         """Return the badness of a point that has been visited."""
         return self.verdicts[point].badness
+
+    def slopes(self, place: Array) -> Array | None:
+        """Visit a place in a drifting family, and return the relative slope of the cost along each axis."""
+        [point], make, box = self.visit([place]), self.family.make, self.family._box
+        assert isinstance(make, Drifting)
+        if not 0 < (cost := self.badness(point).cost) < np.inf:
+            return None
+        if self.judge.controller._period:
+            # A sampled loop has no gradient, so each axis is probed.
+            steps = np.where(place < 0.5, 0.25, -0.25)
+            probes = np.array([self.badness(each).cost for each in self.visit(place + np.diag(steps))])
+            return (probes / cost - 1) / steps if np.isfinite(probes).all() else None
+        found = self.judge.slopes(self._make(point))
+        return (
+            None if found is None else (box.flat(make.slopes(*found)) * (box.high - box.low))[box.free] / cost
+        )
 
     def fragility(self, point: Point) -> Badness:
         """Return the fragility of a stable loop, and the sum of the growths of an unstable one."""
@@ -122,6 +145,10 @@ def worst_plants(
     """
     rng = np.random.default_rng(seed)
     dimension = survey.dimension
+    if survey.is_wide:
+        start = max(survey.verdicts or survey.visit([np.full(dimension, 0.5)]), key=survey.badness)
+        survey.visit(ascend(survey.slopes, np.array(start), rtol))
+        return worst_visited(survey, count)
     anchors = survey.visit([np.full(dimension, 0.5), *known])
     summits = _summits(survey, rng, anchors, count, rtol) if dimension else anchors[:1]
     return [survey.plant(point) for point in summits]
@@ -180,7 +207,7 @@ def _by_mode(survey: Survey, starts: list[_Start], count: int) -> list[_Start]:
     unstable = [start for start in starts if survey.badness(start.point).outcome is Outcome.UNSTABLE]
     if not unstable:
         return starts
-    nominal = survey.verdicts[(0.5,) * survey.dimension].poles
+    nominal = survey.verdicts[survey.visit([np.full(survey.dimension, 0.5)])[0]].poles
     growths = np.zeros((len(unstable), 2 * len(nominal)))
     for row, start in zip(growths, unstable, strict=True):
         poles = survey.verdicts[start.point].poles

@@ -22,6 +22,7 @@ from .._filters.digital import DigitalController
 from .._models.plant import Plant
 from .._models.problem import Problem
 from .._models.system import System
+from .._synthesis.requirements import NAMES, Requirements
 from .._synthesis.result import Design
 from .fields import Fields
 from .records import Layouts, Records, Tree
@@ -38,6 +39,7 @@ KINDS: dict[str, type] = {
     "loop_spectra": LoopSpectra,
     "margins": Margins,
     "noise_shape": NoiseShape,
+    "requirements": Requirements,
     "robustness": Robustness,
     "steady_state": SteadyState,
     "traces": Traces,
@@ -147,6 +149,19 @@ def _shape(fields: Fields) -> NoiseShape:
     return NoiseShape(zeros, poles, *map(fields.number, _SHAPE))
 
 
+def _requirements_tree(need: Requirements) -> Tree:
+    given = need._given()
+    # A struct needs a field.
+    tree: Tree = {"count": len(given)}
+    for name, value in given.items():
+        tree |= _RECORDS.store(name, value, Any)
+    return tree
+
+
+def _requirements(fields: Fields) -> Requirements:
+    return Requirements(**{name: _RECORDS.fetch(name, fields, Any) for name in NAMES if fields.has(name)})
+
+
 def _design_tree(design: Design) -> Tree:
     return _RECORDS.to_tree(design, skip=_DESIGN) | {
         "rate_error": float(design.error),
@@ -178,6 +193,7 @@ _LAYOUTS: Layouts = {
     Controller: (partial(_matrices, names="abc"), lambda fields: Controller(*map(fields.matrix, "abc"))),
     DigitalController: (_digital_tree, _digital),
     NoiseShape: (_shape_tree, _shape),
+    Requirements: (_requirements_tree, _requirements),
     Design: (_design_tree, _design),
 }
 _RECORDS = Records(_LAYOUTS)

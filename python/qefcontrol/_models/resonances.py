@@ -27,6 +27,10 @@ class Resonances(NamedTuple):
         """Return what a relative shift of the frequency of resonance k adds to A."""
         return -2 * shift * float(self.poles[k].imag) * np.outer(self.right[k], self.left[k]).imag
 
+    def changes(self, shifts: Array) -> Array:
+        """Return what a shift of each adds."""
+        return -2 * ((self.right.T * (shifts * self.poles.imag)) @ self.left).imag
+
 
 def resonances(plant: Plant) -> Resonances:
     """Return the resonances of a plant, which may have none.

@@ -17,6 +17,7 @@ from .methods import descent_for, free_room
 from .minimax import problems_of
 from .objective import NO_ANGLES, Variables
 from .options import Options, checked_options
+from .requirements import Requirements
 from .result import Design, DesignInterrupted
 from .starts import Start, cutter
 
@@ -31,6 +32,7 @@ def design(
     method: str = "newton",
     initial: Controller | Design | None = None,
     order: int | None = None,
+    require: Requirements | None = None,
     progress: bool | Callback | None = None,
     callback: Callback | None = None,
     rtol: float = 1e-7,
@@ -44,7 +46,8 @@ def design(
 
     The minimum is a local one. If no starting controller is admissible at θ, θ is raised in stages. At θ = 0
     the LQG cost is minimised, and the rate is zero. For several plants the largest rate is minimised. A family is
-    searched for worse plants until none is found, which is no proof that there is none.
+    searched for worse plants until none is found, which is no proof that there is none. The result says whether
+    every member of `Family.drifting` is `proven` stable.
 
     Args:
         problem: The plant and its weights; or a `Family` of problems; or a list of them, the nominal one first.
@@ -55,6 +58,7 @@ def design(
             usual start is, as a saddle does, the descent goes on from that start.
         order: The controller's order, by default that of `initial` or of the plant. A low one is grown from the
             orders below it. A higher one can gain a little; states for which no use is found stay idle.
+        require: The `Requirements` that the controller must meet.
         progress: Whether to show a progress bar; by default, on long work in a terminal or a notebook. A
             function is taken as `callback`.
         callback: Called after each accepted step, or stage on the way to θ, with the best `Design` so far. It stops
@@ -72,6 +76,7 @@ def design(
         UnstableError: If a plant cannot be stabilised, or `initial` does not stabilise the nominal one.
         InadmissibleError: If no controller was found that admits θ. `threshold` is the largest θ reached.
             Of several plants, both errors name the one that fails.
+        RequirementError: If none was found that meets the requirements. It holds the nearest design.
         DesignInterrupted: On Ctrl-C, with the best design so far.
 
     Example:
@@ -96,6 +101,7 @@ def design(
         method=method,
         starts=starts,
         optimize_angles=optimize_angles,
+        require=require,
     )
     if (len(problems) > 1 or isinstance(problem, Family)) and options.method != "newton":
         raise ModelError(

@@ -9,15 +9,18 @@ from typing import Any
 import numpy as np
 
 from .._base import checks
-from .._base.errors import InadmissibleError, ModelError, UnstableError, warn_accuracy
+from .._base.errors import InadmissibleError, ModelError, RequirementError, UnstableError, warn_accuracy
 from .._base.progress import advance, progress_bar
 from .._base.resources import serial_blas
+from .._family.crossing import hidden_crossing
 from .._filters.controller import Controller
 from .classical import Gains
+from .demands import Demands
 from .descent import Descent, Room
 from .objective import Objective, loop_of
 from .options import Options
 from .race import FIRST_STEPS, Runner, race, raise_failure
+from .requirements import figure_text
 from .result import Design, DesignInterrupted, Status, is_at_edge
 from .search import certified, search
 from .stabilise import NotStabilisedError
@@ -65,6 +68,10 @@ class Driver:
     parameters: Callable[[checks.Array], dict[str, Any]] | None = None
     record: _Record = field(default_factory=_Record)
 
+    @property
+    def demands(self) -> Demands | None:
+        return self.options.demands
+
     def run(self, theta: float, states: int, work: Callable[[], Progress]) -> Progress:
         """Return the end of some work with this driver on a plant of so many states, or where the callback stops it."""
         self.record.best, error = None, None
@@ -96,7 +103,7 @@ class Driver:
         best, runners = None, []
         for starts in sets:
             ceiling = math.inf
-            if starts.fallback and best is not None and best.status is not Status.INFEASIBLE:
+            if starts.fallback and best is not None and not best.failed:
                 if len(best.history) > self.options.max_iterations:
                     continue
                 ceiling = best.point.value * (1 - 10 * rtol)
@@ -126,7 +133,8 @@ class Driver:
         return Runner(search(objective, starts, effort, self.room, ceiling), self._watch, starts.own)
 
     def _watch(self, progress: Progress) -> None:
-        self.record.offer(progress)
+        ignoring = self.demands is not None and progress.objective.demands is None
+        self.record.offer(progress._replace(shortfall=math.inf) if ignoring else progress)
         if progress.status is not Status.IN_PROGRESS or len(progress.history) < 2:
             return
         assert self.record.best is not None
@@ -145,13 +153,8 @@ class Driver:
     def design(self, progress: Progress) -> Design:
         """Return the progress as the user sees it."""
         objective, (variables, value, error, *_), status = progress.objective, progress.point, progress.status
-        theta, problems, angles = objective.theta, objective.problems, variables.angles
-        if objective.detectors:
-            problems = tuple(
-                each.problem(problem, angles)
-                for each, problem in zip(objective.detectors, problems, strict=True)
-            )
-            angles = np.remainder(angles + math.pi, 2 * math.pi) - math.pi
+        theta, problems = objective.theta, objective.turned_problems(variables.angles)
+        angles = np.remainder(variables.angles + math.pi, 2 * math.pi) - math.pi
         named = {}
         if self.parameters and variables.parameters is not None:
             named = self.parameters(variables.parameters)
@@ -170,7 +173,26 @@ class Driver:
             status=status,
             parameters=named,
             problems=problems if objective.names else (),
+            problem_parameters=objective.parameters,
+            proven=progress.proven,
+            requirements=self.options.require,
+            **self._standing(progress),
         )
+
+    def _standing(self, progress: Progress) -> dict[str, Any]:
+        """Return the fields of a design that say how it stands with the requirements."""
+        point = progress.point
+        if self.demands is None:
+            return {}
+        if not point.standings:
+            point = point._replace(
+                standings=progress.objective.standings(point.variables, self.demands.lifted) or ()
+            )
+        if not point.standings:
+            return {}
+        scores, scale = point.scores, np.abs(np.linalg.eigvals(point.variables.gains.a)).max()
+        binding, unmet = self.demands.binding(scores, scale), self.demands.unmet(scores)
+        return {"reached": self.demands.reached(scores), "binding": binding, "unmet": unmet}
 
     def _reason(self, progress: Progress) -> str:
         match progress.status:
@@ -192,14 +214,24 @@ class Driver:
     def conclude(self, progress: Progress, theta: float, advice: str) -> Design:
         """Return the design. Raise if θ is out of reach, and warn if anything else was missed."""
         if progress.status is Status.INFEASIBLE:
+            objective = progress.objective
+            plants = [each.plant for each in objective.problems] if objective.parameters else []
+            crossing = plants and hidden_crossing(plants[0], plants[1:])
             raise InadmissibleError(
                 f"theta={theta:.8g} is out of reach: no controller of order {self.options.order} was found that "
                 f"admits it{progress.objective.name(progress.limiting)}. The largest theta reached is "
-                f"{progress.reached:.6g}. Lower theta, or {advice}.",
+                f"{progress.reached:.6g}. {crossing or f'Lower theta, or {advice}.'}",
                 progress.reached,
             )
         with self._interruptible():
             result = self.design(progress)
+        if result.status is Status.UNMET:
+            relax = f"Relax {'it' if len(result.unmet) == 1 else 'them'}, {'lower theta, ' * bool(theta)}or {advice}."
+            raise RequirementError(
+                f"{misses(result)} {relax} The nearest is this error's .design.", result, result.unmet
+            )
+        if result.status is Status.STOPPED and result.unmet:
+            warn_accuracy(f"The callback stopped the design before it met {', '.join(result.unmet)}.")
         if result.status is Status.THETA_NOT_REACHED:
             warn_accuracy(
                 f"theta={theta:.8g} was not reached: the callback stopped the design on the way, at "
@@ -225,7 +257,9 @@ def observers(
 
 def report(result: Design, rtol: float) -> None:
     """Warn if a feasible design has missed its tolerance."""
-    if result.status is Status.UNCERTIFIED:
+    if result.status is Status.UNMET:
+        warn_accuracy(misses(result))
+    elif result.status is Status.UNCERTIFIED:
         warn_accuracy(
             f"The design at theta={result.theta:.8g} has not converged: a finer integration does not bear out the "
             f"rate on which it ended. That is known only to ± {result.error:.1e}."
@@ -239,6 +273,19 @@ def report(result: Design, rtol: float) -> None:
         warn_accuracy(
             f"The rate of the design at theta={result.theta:.8g} is known only to ± {result.error:.1e}."
         )
+
+
+def misses(result: Design) -> str:
+    """Say which requirements the nearest design does not meet."""
+    each = (
+        f"{name}={figure_text(getattr(result.requirements, name))} "
+        f"(the nearest has {figure_text(result.reached[name])})"
+        for name in result.unmet
+    )
+    return (
+        f"No controller of order {result.controller.order} was found at theta={result.theta:.8g} that meets "
+        f"{' and '.join(each) or 'the requirements'}."
+    )
 
 
 def _is_at_edge(progress: Progress) -> bool:

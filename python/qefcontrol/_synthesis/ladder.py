@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.errors import InadmissibleError, UnstableError
+from .._base.errors import InadmissibleError, ModelError, UnstableError
 from .._base.resources import serial_blas
+from .chart import can_chart
 from .classical import Gains
 from .driver import Driver
 from .methods import descent_for
@@ -49,9 +50,46 @@ def optimise(
     plants: Plants, theta: float, driver: Driver, given: Start | None, warm: bool = False
 ) -> Progress:
     """Return the best controller of the driver's order. A `warm` start competes with the Riccati controllers."""
-    options, objective = driver.options, first_objective(plants, theta, driver.options)
-    starts, plant = Starts(objective, options), objective.problems[0].plant
-    optimiser = optimiser_over(plants, options)
+    objective = first_objective(plants, theta, driver.options)
+    optimiser = optimiser_over(plants, driver.options)
+    if objective.demands:
+        _check_size(objective, driver.options.order)
+    free = _optimise(optimiser, objective.free, driver, given, warm)
+    if not objective.demands or free.failed:
+        return free
+    # Where no requirement binds, the design without them stands.
+    start = Start("the design without requirements", free.point.variables)
+    small = len(objective.problems[0].plant.A) < _LARGE
+    return _either(
+        lambda: optimiser(objective, functools.partial(_from, driver, start)),
+        lambda: _optimise(optimiser, objective, driver, given, warm),
+        lambda end: (
+            end.status is Status.CONVERGED
+            and (end.point.value <= (1 + _NEAR_FULL) * free.point.value or not (small or given))
+        ),
+        driver.options.rtol,
+    )
+
+
+def _from(driver: Driver, start: Start, objective: Objective, last: Start | None, rtol: float) -> Progress:
+    return driver.best(objective, later_sets(objective, last or start), rtol)
+
+
+def _check_size(objective: Objective, order: int) -> None:
+    plant = objective.problems[0].plant
+    gains = Gains(*plant._no_feedback(*np.zeros(order)))
+    if not can_chart(Variables(gains, np.zeros(len(plant.C) * bool(objective.detectors)))):
+        raise ModelError(
+            f"require cannot be followed at order {order} with {len(plant.C)} measurements and {plant.E.shape[1]} "
+            "actuators: a step along its constraints would have too many variables. Lower order."
+        )
+
+
+def _optimise(
+    optimiser: Optimiser, objective: Objective, driver: Driver, given: Start | None, warm: bool
+) -> Progress:
+    options = driver.options
+    starts, plant = Starts(objective.free, options), objective.problems[0].plant
 
     def solve(objective: Objective, last: Start | None, rtol: float) -> Progress:
         sets = starts.sets(objective, given, warm) if last is None else later_sets(objective, last)
@@ -108,13 +146,13 @@ def _is_sound(end: Progress, driver: Driver, starts: Starts, given: bool) -> boo
         return False
     quiet = Driver(driver.options, descent_for("newton", full), driver.room)
     with contextlib.suppress(UnstableError):
-        bound = quiet.best(end.objective, [StartSet(starts.riccati(full))], _NEAR_FULL / 10)
+        bound = quiet.best(end.objective.free, [StartSet(starts.riccati(full))], _NEAR_FULL / 10)
         return end.point.value <= (1 + _NEAR_FULL) * bound.point.value < np.inf
     return False
 
 
 def _is_feasible(end: Progress | None) -> bool:
-    return end is not None and end.status is not Status.INFEASIBLE
+    return end is not None and not end.failed
 
 
 class _Rung(NamedTuple):
@@ -141,6 +179,26 @@ class _Ladder:
 
     def climb(self, top: int) -> Progress:
         """Return the rung of the order `top` or, if the driver's order is higher, a descent from there."""
+        if self._thrifty and self.nominal.parameters:
+            with contextlib.suppress(UnstableError, InadmissibleError):
+                if end := self._from_nominal(top):
+                    return end
+        return self._ends(top)[-1]
+
+    def _from_nominal(self, top: int) -> Progress | None:
+        """Search a family at the top order alone. No lower order can do better on it than on its nominal plant."""
+        alone = optimiser_over(self.nominal.problems[0], self.driver.options)
+        *lower, found = dataclasses.replace(self, optimiser=alone)._ends(top)
+        if found.failed:
+            return found
+        start = Start("the nominal design", found.point.variables)
+        end = self.optimiser(self.nominal, functools.partial(_from, self.driver, start))
+        leads = all(each is found or end.merit <= each.merit for each in lower)
+        return end if leads and not end.failed else None
+
+    def _ends(self, top: int) -> list[Progress]:
+        """Return the best end up to each order that has one."""
+        ends: list[Progress] = []
         empty = Gains(*self.nominal.problems[0].plant._no_feedback())
         second, below = _Rung(None, None), _Rung(None, Variables(empty, self.starts.angles))
         failure: Exception = UnstableError("No start stabilises the plant.")
@@ -155,9 +213,10 @@ class _Ladder:
             if end is None and isinstance(failure, NotStabilisedError):
                 fresh = failure.nearest
             second, below = below, _Rung(end, fresh)
-        if below.end is None:
+            ends += [end] if end else []
+        if not ends:
             raise failure
-        return below.end
+        return ends
 
     def _grown(self, below: _Rung, second: _Rung) -> _Grown:
         """Return the rung below with a new pole, and the second below with a new pair."""
@@ -232,7 +291,4 @@ class _Ladder:
             return self.nominal
         objective, values = below.objective, [trial.value for trial in below.point.trials]
         kept = [0, below.limiting, *(i for i, v in enumerate(values) if v >= (1 - _ACTIVE) * max(values))]
-        kept = sorted(set(kept))
-        return objective.replace(
-            problems=tuple(objective.problems[i] for i in kept), names=tuple(objective.names[i] for i in kept)
-        )
+        return objective.with_plants(sorted(set(kept))).replace(demands=self.nominal.demands)

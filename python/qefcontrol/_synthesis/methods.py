@@ -73,7 +73,8 @@ class Confirmed:
     patience: float
 
     def __call__(self, objective: Objective, point: Point, rtol: float) -> Iterator[State]:
-        while self.patience or not can_chart(point.variables):
+        # Only the sliding step knows the walls of requirements.
+        while objective.demands is None and (self.patience or not can_chart(point.variables)):
             end = yield from self._quickly(objective, point, rtol)
             point, charted = end.point, can_chart(end.point.variables)
             calm = end.converged and _is_calm(end)

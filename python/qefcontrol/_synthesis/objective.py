@@ -3,11 +3,11 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,14 @@ from .._base.checks import Array, ComplexArray
 from .._base.native import core
 from .._cost.integrand import Integrand
 from .._cost.quadrature import FIRST_LEVEL, Want, integrate
+from .._family.box import Parameters
+from .._filters.controller import Controller
 from .._linalg.resolvent import Resolvent, StableSystem, if_stable
 from .._linalg.whitening import conditioning
 from .._models.problem import Problem
 from . import plant_modes
 from .classical import Gains
+from .demands import Demands, Standing
 from .detectors import Detectors
 
 NO_ANGLES = np.zeros(0)
@@ -43,6 +46,12 @@ class Point(NamedTuple):
     error: float = 0.0
     level: int = FIRST_LEVEL
     trials: tuple[core.Trial, ...] = ()
+    standings: tuple[Standing, ...] = ()  # on each plant, if there are demands
+
+    @property
+    def scores(self) -> Array:
+        """The worst of each score."""
+        return np.min([standing.scores for standing in self.standings], axis=0)
 
     @property
     def odds(self) -> float:
@@ -75,6 +84,8 @@ class Objective:
         shift: Moves every pole to the left, so that an unstable loop has a cost to descend.
         caution: Scales the record's noise and the cost of effort. A shifted plant is stable, and if feedback is dear
             or noisy, its best controller does next to nothing.
+        demands: They narrow the domain.
+        parameters: Those of each plant, if they are from a family.
     """
 
     problems: tuple[Problem, ...]
@@ -86,6 +97,8 @@ class Objective:
     shift: float = 0.0
     caution: float = 1.0
     tally: Tally = field(default_factory=Tally)
+    demands: Demands | None = None
+    parameters: tuple[Parameters, ...] = ()
 
     replace = dataclasses.replace
 
@@ -99,7 +112,48 @@ class Objective:
         if not math.isfinite(sum(values)):
             return None
         worst = trials[values.index(max(values))]
-        return Point(variables, worst.value, worst.error, worst.level, tuple(trials))
+        if (standings := self.standings(variables, self.demands) if self.demands else ()) is None:
+            return None
+        return Point(variables, worst.value, worst.error, worst.level, tuple(trials), standings)
+
+    def standings(self, variables: Variables, demands: Demands) -> tuple[Standing, ...] | None:
+        """Return the standing on each plant, or None as soon as one is not above the levels."""
+        controller, found = Controller(*variables.gains), []
+        for problem, unturned in zip(self.turned_problems(variables.angles), self.problems, strict=True):
+            standing = demands.standing(problem, controller, unturned)
+            if standing is None or not np.all(standing.scores > demands.levels):
+                return None
+            found.append(standing)
+        return tuple(found)
+
+    def turned_problems(self, angles: Array) -> tuple[Problem, ...]:
+        """Return the problems with any detectors turned."""
+        pairs = zip(self.detectors, self.problems, strict=False)
+        return tuple(each.problem(problem, angles) for each, problem in pairs) or self.problems
+
+    def records(self, index: int, angles: Array) -> tuple[Array, Array]:
+        """Return a plant's C and D. If the detectors turn, two derivatives in the angle follow each."""
+        if not self.detectors:
+            return self.problems[index].plant.C, self.problems[index].plant.D
+        detectors = self.detectors[index]
+        rows = (
+            detectors.turned(angles),
+            detectors.derivative(angles),
+            detectors.derivative(angles + math.pi / 2),
+        )
+        C, D = map(np.vstack, zip(*rows, strict=True))
+        return C, D
+
+    def with_plants(self, kept: Sequence[int]) -> "Objective":
+        """Return the objective on some of its plants, which may come more than once."""
+        lists = {name: getattr(self, name) for name in ("problems", "detectors", "names", "parameters")}
+        chosen: dict[str, Any] = {name: each and tuple(each[i] for i in kept) for name, each in lists.items()}
+        return self.replace(**chosen)
+
+    @property
+    def free(self) -> "Objective":
+        """The objective without its demands."""
+        return self.replace(demands=None) if self.demands else self
 
     def growth(self, variables: Variables) -> float:
         """Return the largest real part of any closed loop's poles."""
@@ -203,16 +257,7 @@ class Objective:
             yield problem, problem.feed_back(variables.gains, self.threads) if by_modes else None
 
     def _turned(self, angles: Array) -> list[core.Problem]:
-        """Return the problems with each record followed by its two derivatives in the angle."""
-        natives = []
-        for problem, detectors in zip(self.problems, self.detectors, strict=True):
-            rows = (
-                detectors.turned(angles),
-                detectors.derivative(angles),
-                detectors.derivative(angles + math.pi / 2),
-            )
-            natives.append(self._native(problem, *map(np.vstack, zip(*rows, strict=True))))
-        return natives
+        return [self._native(problem, *self.records(i, angles)) for i, problem in enumerate(self.problems)]
 
     def _native(self, problem: Problem, C: Array, D: Array) -> core.Problem:
         plant = problem.plant

@@ -8,6 +8,8 @@ from .._base import checks
 from .._base.errors import ModelError
 from .._base.resources import evaluation_memory, require_memory, thread_count
 from .._models.problem import Problem
+from .demands import Demands
+from .requirements import Requirements
 
 METHODS = ("newton", "lbfgs", "gradient")
 
@@ -23,6 +25,8 @@ class Options(NamedTuple):
     starts: int
     optimize_angles: bool
     executor: Executor | None
+    require: Requirements | None = None
+    demands: Demands | None = None  # those of `require`, unless it asks for nothing
 
 
 def checked_options(
@@ -36,6 +40,7 @@ def checked_options(
     method: str = "newton",
     starts: int = 1,
     optimize_angles: bool = False,
+    require: Requirements | None = None,
 ) -> Options:
     """Check the options, and that the work fits in memory. The order is by default that of the first plant."""
     plant = problems[0].plant
@@ -47,6 +52,11 @@ def checked_options(
     threads = thread_count(threads, executor)
     size = sum(_memory(each, order, threads) for each in problems)
     require_memory(size, f"A design with {len(plant.A) + order} closed-loop states on {threads} threads")
+    demands = None
+    if require is not None:
+        demands = Demands.of(checks.instance("require", require, Requirements), plant.E.shape[1])
+    if demands and method != "newton":
+        raise ModelError(f"method={method!r} cannot follow the constraints of require. Use 'newton'.")
     return Options(
         checks.choice("method", method, METHODS),
         order,
@@ -56,6 +66,8 @@ def checked_options(
         checks.count("starts", starts),
         bool(checks.flag("optimize_angles", optimize_angles)),
         executor,
+        require,
+        demands,
     )
 
 

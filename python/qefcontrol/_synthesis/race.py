@@ -7,7 +7,7 @@ from typing import NoReturn
 from .._base.errors import ModelError, UnstableError
 from .result import Status
 from .stabilise import NotStabilisedError
-from .stage import Progress, leader
+from .stage import Merit, Progress, leader
 
 # The steps that each search is given before half of them are dropped. Those left get twice as many, and so on.
 FIRST_STEPS = 2
@@ -42,22 +42,22 @@ class Runner:
             self.latest, self.failure = None, error
         return self.latest
 
-    def pursue(self, best: tuple[float, float]) -> None:
+    def pursue(self, best: Merit) -> None:
         """Go on to the end, unless the cost falls too slowly to get near the best merit."""
         while (latest := self.advance(_STRETCH)) and latest.status is Status.IN_PROGRESS:
-            reach, cost = latest.merit
+            reach, shortfall, cost = latest.merit
             pace = latest.history[-_STRETCH:][0] - cost
-            if len(latest.history) >= _STRETCH and (reach, cost - _STRETCHES * pace) > best:
+            if len(latest.history) >= _STRETCH and (reach, shortfall, cost - _STRETCHES * pace) > best:
                 return
 
-    def outlook(self, theta: float) -> tuple[float, float]:
+    def outlook(self, theta: float) -> Merit:
         """Return the merit that its next step or stage promises."""
         assert self.latest is not None
         if self.latest.admits:
-            return -min(self.latest.admits, theta), math.inf
-        reach, cost = self.latest.merit
+            return -min(self.latest.admits, theta), 0.0, math.inf
+        reach, shortfall, cost = self.latest.merit
         promise = self.latest.residual**2 if self.latest.status is Status.IN_PROGRESS else 0.0
-        return reach, cost * (1 - promise)
+        return reach, shortfall, cost * (1 - promise)
 
 
 def race(
@@ -71,7 +71,7 @@ def race(
     for each in left:
         each.advance()
     for each in finishers:
-        each.pursue(min((rival.latest.merit for rival in left if rival.latest), default=(0.0, math.inf)))
+        each.pursue(min((rival.latest.merit for rival in left if rival.latest), default=(0.0, math.inf, 0.0)))
     # A search that was dropped can be the best after all, if the leader has come to nothing.
     runners = [*finishers, *rivals]
     while end := leader([each.latest for each in runners if each.latest], rtol):

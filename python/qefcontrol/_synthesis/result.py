@@ -15,6 +15,7 @@ from .._filters.controller import Controller
 from .._linalg.resolvent import StableSystem
 from .._models.problem import Problem
 from .._models.system import System
+from .requirements import Requirements
 
 # No parameter of a real plant is known to better than this share, so a threshold this near to θ leaves no room.
 _EDGE = 1e-3
@@ -38,6 +39,7 @@ class Status(enum.Enum):
         THETA_NOT_REACHED: The callback stopped it on the way to θ. The design's `theta` is below the one asked for.
         INTERRUPTED: Ctrl-C stopped it.
         INFEASIBLE: No controller was found that admits θ.
+        UNMET: No controller was found that meets the requirements. This is the nearest.
         UNCONVERGED: It did not converge, and comes from a file or a pickle that does not say why.
     """
 
@@ -51,6 +53,7 @@ class Status(enum.Enum):
     INTERRUPTED = "interrupted"
     INFEASIBLE = "infeasible"
     UNCONVERGED = "unconverged"
+    UNMET = "requirements not met"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -73,6 +76,12 @@ class Design(Tabular):
         status: Why the descent stopped, for a program to read.
         parameters: From `tune`, the best arguments of `build`. Otherwise empty.
         problems: From a design for several plants, those over which `rate` is the maximum. Otherwise empty.
+        problem_parameters: From a design for a `Family`, the parameters of each of those.
+        proven: From a design for `Family.drifting`, whether every member is proven stable. False says nothing.
+        requirements: Those that were given, or None.
+        reached: For each of them by name, the worst figure on the plants. Commands have one for each actuator.
+        binding: The names of those that are met by less than 0.1%.
+        unmet: The names of those that are not met. There are none in a design that has converged.
     """
 
     problem: Problem
@@ -89,6 +98,12 @@ class Design(Tabular):
     status: Status = Status.UNCONVERGED
     parameters: dict[str, Any] = field(default_factory=dict)
     problems: tuple[Problem, ...] = ()
+    problem_parameters: tuple[dict[str, Any], ...] = ()
+    proven: bool = False
+    requirements: Requirements | None = None
+    reached: dict[str, Any] = field(default_factory=dict)
+    binding: tuple[str, ...] = ()
+    unmet: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.status is Status.UNCONVERGED and (self.converged or not self.feasible):
@@ -96,7 +111,7 @@ class Design(Tabular):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Derive the fields that an older pickle lacks."""
-        self.__dict__.update({"parameters": {}} | state)
+        self.__dict__.update({"parameters": {}, "reached": {}} | state)
         self.__post_init__()
 
     @cached_property
@@ -141,7 +156,9 @@ class Design(Tabular):
             ("iterations", self.iterations),
             *([("angles", self.angles)] if self.angles.any() else []),
             *([("plants", len(self.problems))] if self.problems else []),
+            *([("every member stable", "proven")] if self.proven else []),
             *self.parameters.items(),
+            *(self.requirements._beside(self.reached, self.binding, self.unmet) if self.requirements else []),
             ("message", self.message),
         ]
 

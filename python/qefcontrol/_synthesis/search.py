@@ -6,6 +6,7 @@ from collections.abc import Generator, Iterable, Iterator
 from .chart import can_chart
 from .continuation import Reach, continue_to, reach_of
 from .descent import Room, trial_tolerance
+from .meeting import meet
 from .objective import RATE_TOLERANCE, Objective, Point
 from .result import Status
 from .stabilise import quick_round, stabilise
@@ -23,18 +24,25 @@ def search(
 
     If no start has a cost below a finite `ceiling`, nothing is yielded.
     """
-    tried, admissible = _try(objective, starts.candidates, starts.compare, trial_tolerance(effort.rtol))
+    free = objective.free
+    tried, admissible = _try(free, starts.candidates, starts.compare, trial_tolerance(effort.rtol))
     if ceiling < math.inf and not any(point.value < ceiling for point, _ in admissible):
         return
     if admissible:
         point, start = min(admissible, key=lambda pair: pair[0].value)
-        progress = begin(objective, point, start.name)
+        progress = begin(free, point, start.name)
     elif not tried:
         return
     else:
-        progress = yield from _approach(objective, tried, room, starts.advice)
+        progress = yield from _approach(free, tried, room, starts.advice)
         if progress.status is Status.INFEASIBLE:
             yield progress
+            return
+        progress = _refined(progress, effort, progress.point.level)
+    if objective.demands:
+        progress = meet(objective, progress, room)
+        if progress.status is Status.UNMET:
+            yield certified(progress, effort.rtol)._replace(status=Status.UNMET)
             return
         progress = _refined(progress, effort, progress.point.level)
     progress = yield from _descend(progress, effort)

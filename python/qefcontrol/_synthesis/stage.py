@@ -12,6 +12,9 @@ from .result import Status
 
 _log = logging.getLogger("qefcontrol")
 
+# Orders searches from the best: by the θ that they have reached, by their shortfall, and then by their cost.
+Merit = tuple[float, float, float]
+
 
 class Progress(NamedTuple):
     """Where a search stands.
@@ -22,6 +25,8 @@ class Progress(NamedTuple):
         reached: If θ is out of reach, the highest threshold that was met.
         limiting: If so, the plant that has that threshold.
         admits: At the end of a stage on the way to θ, the controller's threshold.
+        shortfall: By how much it misses the requirements. That is infinite while they are ignored.
+        proven: At the end of a family's design, whether every member is proven stable.
     """
 
     objective: Objective
@@ -33,19 +38,26 @@ class Progress(NamedTuple):
     reached: float = math.inf
     limiting: int = 0
     admits: float = 0.0
+    shortfall: float = 0.0
+    proven: bool = False
 
     @property
-    def merit(self) -> tuple[float, float]:
-        """Orders searches from the best: by the θ that they have reached, then by their cost."""
-        return -min(self.objective.theta, self.reached), self.point.value
+    def merit(self) -> Merit:
+        return -min(self.objective.theta, self.reached), self.shortfall, self.point.value
+
+    @property
+    def failed(self) -> bool:
+        """Whether it has ended short of θ or of the requirements."""
+        return self.status in (Status.INFEASIBLE, Status.UNMET)
 
 
 def better(first: Progress | None, second: Progress | None, rtol: float = 0.0) -> Any:
     """Return the first, unless the second is better by more than rtol."""
     if first is None or second is None:
         return first or second
-    reach, cost = second.merit
-    return second if (reach * (1 - rtol * (cost == math.inf)), cost * (1 + rtol)) < first.merit else first
+    reach, shortfall, cost = second.merit
+    handicapped = reach * (1 - rtol * (cost == math.inf)), shortfall, cost * (1 + rtol)
+    return second if handicapped < first.merit else first
 
 
 def leader(entries: Sequence[Progress], rtol: float) -> Progress | None:

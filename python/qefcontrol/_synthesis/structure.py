@@ -10,10 +10,9 @@ import numpy as np
 from .._base import checks
 from .._base.checks import Array
 from .._base.errors import ModelError
-from .._base.native import core
 from .._family.box import Box, describe
 from .._filters.controller import Controller, as_controller
-from .chart import Patch
+from .chart import Patch, add_walls, terrain_at
 from .classical import Gains
 from .objective import Objective, Point, Variables
 
@@ -162,10 +161,12 @@ class Structure:
             )
             return [[(weight, objective.shifted(gains)) for weight, gains in stencil] for stencil in each]
 
-        natives, gains = objective.natives(point.variables), objective.shifted(point.variables.gains)
-        builder = build, stencils, low, high, sizes
-        terrain = core.Terrain(natives, point.trials, gains, stability, objective.threads, builder)
-        return Patch(terrain, lambda move: self.variables(place(move)))
+        terrain, ceilings = terrain_at(objective, point, stability, (build, stencils, low, high, sizes))
+        patch = Patch(terrain, lambda move: self.variables(place(move)))
+        if objective.demands:
+            inwards = np.where(high >= 2 * steps[free], 1, -1) * steps[free]
+            add_walls(objective, point, patch, ceilings, inwards, range(len(free)))
+        return patch
 
     def _forward(self, x: Array, i: int, step: float) -> list[tuple[float, Gains]]:
         """Return one neighbour and its weight in a difference, or nothing at a bound."""

@@ -20,6 +20,7 @@ from .driver import Driver, report
 from .ladder import optimise
 from .methods import descent_for, free_room
 from .options import Options, checked_options
+from .requirements import Requirements
 from .result import Design, DesignInterrupted
 from .starts import Start
 
@@ -67,6 +68,7 @@ def sweep(
     executor: Executor | None = None,
     method: str = "newton",
     order: int | None = None,
+    require: Requirements | None = None,
     progress: bool | None = None,
     rtol: float = 1e-7,
     max_iterations: int = 1000,
@@ -77,7 +79,8 @@ def sweep(
     """Design a controller at each θ, starting from the one at the next lower θ where that is the better start.
 
     A θ that is out of reach raises nothing: its design is not `feasible`, has an infinite rate, and holds the
-    controller that admits the most. With an `executor`, each task takes a run of neighbouring θ, on one thread
+    controller that admits the most. One whose requirements cannot be met warns, and is the nearest, with the status
+    `UNMET`. With an `executor`, each task takes a run of neighbouring θ, on one thread
     unless `threads` says otherwise. The other options are those of `design`.
 
     Example:
@@ -99,6 +102,7 @@ def sweep(
         method=method,
         starts=starts,
         optimize_angles=optimize_angles,
+        require=require,
     )
     options = options._replace(executor=None)
     rising, places = np.unique(values, return_inverse=True)

@@ -19,7 +19,8 @@ from .driver import Callback, Driver, observers
 from .minimax import first_objective, optimiser_over, problems_of
 from .objective import Objective, Variables
 from .options import checked_options
-from .result import Design, Status
+from .requirements import Requirements
+from .result import Design
 from .sliding import Sliding, make_room
 from .stage import Progress
 from .starts import Start, StartSet
@@ -37,6 +38,7 @@ def tune(
     start: Mapping[str, ArrayLike],
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     *,
+    require: Requirements | None = None,
     progress: bool | Callback | None = None,
     callback: Callback | None = None,
     rtol: float = 1e-7,
@@ -62,6 +64,7 @@ def tune(
             range, or else one.
         bounds: A pair (low, high) for any of the parameters, each a number, an array or None. Equal bounds hold
             an entry fixed.
+        require: The `Requirements` that the controller must meet.
         progress: Whether to show a progress bar; by default, on long work in a terminal or a notebook.
         callback: Called with a `Design` after each accepted step, or stage on the way to θ. It stops the
             descent by returning true.
@@ -76,6 +79,7 @@ def tune(
             outside the bounds.
         UnstableError: If no parameters were found that stabilise every plant.
         InadmissibleError: If none were found that admit θ. `threshold` is the largest θ reached.
+        RequirementError: If none were found that meet the requirements. It holds the nearest design.
         DesignInterrupted: On Ctrl-C, with the best design so far.
 
     Example:
@@ -97,6 +101,7 @@ def tune(
         max_iterations=max_iterations,
         threads=threads,
         executor=executor,
+        require=require,
     )
     gains = Gains(first.a, first.b, first.c)
     given = Start("the given parameters", Variables(gains, parameters=structure.start))
@@ -106,10 +111,10 @@ def tune(
     def solve(objective: Objective, last: Start | None, rtol: float) -> Progress:
         advice, others = f"{_ADVICE.capitalize()}.", [given, *guesses()] if last else guesses()
         first = StartSet([last or given], advice=advice, own=True)
-        if last or objective.at(given.variables, trial_tolerance(_ROUGH)):
+        if last or objective.free.at(given.variables, trial_tolerance(_ROUGH)):
             with contextlib.suppress(UnstableError):
                 end = driver.best(objective, [first, StartSet(others, len(others), True, advice)], rtol)
-                if end.status is not Status.INFEASIBLE:
+                if not end.failed:
                     return end
         # A start that has to be moved says little of where the minimum is.
         rivals = [StartSet([each], advice=advice) for each in others]
