@@ -138,8 +138,8 @@ def _cost(drawn: Case, controller: qef.Controller) -> float:
 
 def _chart(start: qef.Controller) -> Callable[[Array], qef.Controller]:
     """The variables are the changes of a, b and c, each over the size of its matrix, in a balanced basis."""
-    scale = np.sqrt((np.linalg.norm(start.b, axis=1) + 1e-300) / (np.linalg.norm(start.c, axis=0) + 1e-300))
-    scale = np.where((scale > 1e-100) & (scale < 1e100), scale, 1.0)
+    driven, seen = np.linalg.norm(start.b, axis=1), np.linalg.norm(start.c, axis=0)
+    scale = np.sqrt(np.divide(driven, seen, out=np.ones(start.order), where=driven * seen > 0))
     matrices = start.a * scale / scale[:, None], start.b / scale[:, None], start.c * scale
     ends = np.cumsum([each.size for each in matrices])[:-1]
 

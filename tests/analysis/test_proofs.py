@@ -1,5 +1,6 @@
 """A proof of stability under drift is never wrong, is nearly exact with one loop, and says where it does not apply."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -193,3 +194,12 @@ def test_a_design_for_many_drifting_modes_comes_out_proven():
     sizes = family.bounds["shift"][1]
     for signs in np.random.default_rng(0).choice([-1, 1], (5, len(sizes))):
         assert qef.growth_rate(family(shift=signs * sizes).close(robust.controller), 1e-4).value < robust.rate
+
+
+def test_the_search_of_many_modes_crosses_the_valley_of_the_gain():
+    problem = experiments.membrane(12, seed=5, delay=1.0)
+    family = qef.Family.drifting(problem, 1.8e-3, gain=(0.9, 1.1))
+    robust = qef.design(family, 3e-4, order=4)
+    for kept, gain in itertools.product(robust.problem_parameters, (0.9, 1.1)):
+        loop = family(shift=kept["shift"], gain=gain).close(robust.controller)
+        assert qef.growth_rate(loop, 3e-4).value < (1 + 1e-4) * robust.rate

@@ -96,3 +96,10 @@ def test_a_refusal_names_the_two_modes_that_cross(drifting):
     ) as caught:
         qef.design(family, 1e-4, order=2)
     assert "raise order" not in str(caught.value)
+
+
+def test_so_does_the_refusal_of_undamped_modes_which_cannot_be_stabilised():
+    rows = [(1.0, 0.0, 0.0, 1.0), (1.02, 0.0, 0.0, 1.0)]
+    family = qef.Family.drifting(oscillators(rows, [0.5, 0.5], [1, -1], 0.8, 1.0), 0.03)
+    with pytest.raises(qef.UnstableError, match=r"modes 'm0' \(at 1\) and 'm1' \(at 1.02\) cross"):
+        qef.design(family, 0.0, order=2)

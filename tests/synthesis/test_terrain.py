@@ -15,6 +15,7 @@ from qefcontrol._synthesis.detectors import Detectors
 from qefcontrol._synthesis.objective import Objective, Variables
 from qefcontrol._synthesis.sliding import Move, Trust
 from qefcontrol._synthesis.structure import Structure
+from variations import oscillators
 
 
 def objective_at(problems, controller, share=0.8, **options):
@@ -72,7 +73,7 @@ PATCHES = {
     "two plants": lambda: free(experiments.particle(), experiments.particle(frequency=1.05)),
     "angles": lambda: free(experiments.particle(), angles=True),
     "parameters": built,
-    "requirements": lambda: bounded(experiments.particle(delay=0.3)),
+    "requirements": lambda: bounded(oscillators([(1.0, 1e-3, 5.0, 1.0)], [1.0], [1.0], 0.5, 1.0, delay=0.3)),
 }
 
 

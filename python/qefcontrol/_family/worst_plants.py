@@ -35,6 +35,8 @@ _FEW = 4
 # Beyond this dimension, a drifting family is not scanned: its proof finds what is unstable, and its slopes the rest.
 _MANY = 8
 _CLIMB_STEPS = 16
+# A design levels its worst plants to ten times the tolerance of a climb. So those within this multiple of it tie.
+_TIE = 100
 # Summits that are closer than this in every coordinate are one.
 _APART = 0.02
 # A climb on the fragility ends when a step lowers the damping by less than this share.
@@ -76,6 +78,7 @@ class Survey:
     ) -> None:
         self.family, self.judge, self._executor = family, judge, executor
         self.verdicts: dict[Point, Verdict] = {}
+        self._slopes: dict[Point, Array | None] = {}
         self._make = make or family._at
         self.dimension = len(family._box.free)
         self.is_wide = isinstance(family.make, Drifting) and self.dimension > _MANY
@@ -83,6 +86,7 @@ class Survey:
     def again(self, judge: Judge) -> None:
         """Judge another controller, on every point that has been tried."""
         points, self.judge, self.verdicts = list(self.verdicts), judge, {}
+        self._slopes.clear()
         self.visit(points)
 
     def plant(self, point: Point) -> WorstPlant:
@@ -104,7 +108,13 @@ class Survey:
 
     def slopes(self, place: Array) -> Array | None:
         """Visit a place in a drifting family, and return the relative slope of the cost along each axis."""
-        [point], make, box = self.visit([place]), self.family.make, self.family._box
+        [point] = self.visit([place])
+        if point not in self._slopes:
+            self._slopes[point] = self._slopes_at(point)
+        return self._slopes[point]
+
+    def _slopes_at(self, point: Point) -> Array | None:
+        place, make, box = np.array(point), self.family.make, self.family._box
         assert isinstance(make, Drifting)
         if not 0 < (cost := self.badness(point).cost) < np.inf:
             return None
@@ -146,12 +156,31 @@ def worst_plants(
     rng = np.random.default_rng(seed)
     dimension = survey.dimension
     if survey.is_wide:
-        start = max(survey.verdicts or survey.visit([np.full(dimension, 0.5)]), key=survey.badness)
-        survey.visit(ascend(survey.slopes, np.array(start), rtol))
+        _climb_widely(survey, count, rtol)
         return worst_visited(survey, count)
     anchors = survey.visit([np.full(dimension, 0.5), *known])
     summits = _summits(survey, rng, anchors, count, rtol) if dimension else anchors[:1]
     return [survey.plant(point) for point in summits]
+
+
+def _climb_widely(survey: Survey, count: int, rtol: float) -> None:
+    """Climb from the worst points that tie, and again from each mirror image of the top that is higher."""
+    visited = survey.verdicts or survey.visit([np.full(survey.dimension, 0.5)])
+    ranked = sorted(visited, key=survey.badness, reverse=True)
+    least = (1 - _TIE * rtol) * survey.badness(ranked[0]).cost
+    starts = [point for point in ranked[:count] if survey.badness(point).cost >= least]
+    for _ in range(count):
+        ascents = [ascend(survey.slopes, np.array(start), rtol) for start in starts]
+        survey.visit(point for ascent in ascents for point in ascent.path)
+        top = max(survey.verdicts, key=survey.badness)
+        if (cost := survey.badness(top).cost) == np.inf:
+            return
+        mirrors = survey.visit(ascents[0].mirrors(np.array(top)))
+        moves = [np.subtract(each, top) for each in mirrors if survey.badness(each).cost > (1 + rtol) * cost]
+        if not moves:
+            return
+        survey.visit([top + np.sum(moves, axis=0)])
+        starts = [max(survey.verdicts, key=survey.badness)]
 
 
 def worst_visited(survey: Survey, count: int = 4) -> list[WorstPlant]:

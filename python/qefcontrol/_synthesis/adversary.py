@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.checks import Array
+from .._family.ascent import ascend
 from .._family.extremes import Extremes
 from .._family.family import Family
 from .._family.judge import Badness, Judge, Outcome
@@ -53,8 +54,13 @@ class Adversary:
         proof = self._terms.prover(controller, 0, threads, nominal.growth(progress.point.variables))
         survey.visit(proof.suspects)
         found, bound = worst_visited(survey), Badness(Outcome.FINITE, cost * (1 + rtol))
-        if found[0].badness <= bound and (last or not self._searched or survey.is_wide):
-            if last and not survey.is_wide:
+        if found[0].badness <= bound and survey.is_wide:
+            survey.visit(ascend(survey.slopes, found[0].point, rtol / 10).path)
+            found, self._searched = worst_visited(survey), True
+        if found[0].badness <= bound and (last or not self._searched):
+            if last and survey.is_wide:
+                survey.visit(self._active(progress, rtol))
+            elif last:
                 survey.visit(self._generator.random((_LAST_DRAWS, survey.dimension)))
             found, self._searched = worst_plants(survey, self._generator, self._chosen, rtol=rtol / 10), True
         bound = Badness(Outcome.FINITE, cost * (1 + rtol / 100))
@@ -81,6 +87,12 @@ class Adversary:
             [self._survey.plant(point) for point in self._survey.visit(map(found.point, missed))]
         )
 
+    def _active(self, progress: Progress, rtol: float) -> list[Array]:
+        """Return the points of the design's own plants that are within a few rtol of its worst."""
+        values = np.array([trial.value for trial in progress.point.trials])
+        chosen = np.flatnonzero(values >= (1 - 10 * rtol) * values.max())
+        return [self._box.point(progress.objective.parameters[i]) for i in chosen]
+
     def _new(self, plants: list[WorstPlant]) -> list[WorstPlant]:
         new = []
         for plant in plants:
@@ -98,8 +110,7 @@ class Adversary:
         )
         if survey.is_wide:
             # Among so many parameters a draw is near the mean, so the climb starts from the design's worst plant.
-            values = [trial.value for trial in progress.point.trials]
-            survey.visit([self._box.point(progress.objective.parameters[values.index(max(values))])])
+            survey.visit(self._active(progress, 0.0))
             return survey
         survey.visit(np.full(survey.dimension, share) for share in (0.5, 0.0, 1.0))
         survey.visit(self._generator.integers(2, size=(_FIRST_DRAWS, survey.dimension)))

@@ -12,7 +12,6 @@ from .._base import checks
 from .._base.errors import InadmissibleError, ModelError, RequirementError, UnstableError, warn_accuracy
 from .._base.progress import advance, progress_bar
 from .._base.resources import serial_blas
-from .._family.crossing import hidden_crossing
 from .._filters.controller import Controller
 from .classical import Gains
 from .demands import Demands
@@ -214,9 +213,7 @@ class Driver:
     def conclude(self, progress: Progress, theta: float, advice: str) -> Design:
         """Return the design. Raise if θ is out of reach, and warn if anything else was missed."""
         if progress.status is Status.INFEASIBLE:
-            objective = progress.objective
-            plants = [each.plant for each in objective.problems] if objective.parameters else []
-            crossing = plants and hidden_crossing(plants[0], plants[1:])
+            crossing = progress.objective.crossing()
             raise InadmissibleError(
                 f"theta={theta:.8g} is out of reach: no controller of order {self.options.order} was found that "
                 f"admits it{progress.objective.name(progress.limiting)}. The largest theta reached is "

@@ -16,6 +16,7 @@ from .._base.native import core
 from .._cost.integrand import Integrand
 from .._cost.quadrature import FIRST_LEVEL, Want, integrate
 from .._family.box import Parameters
+from .._family.crossing import hidden_crossing
 from .._filters.controller import Controller
 from .._linalg.resolvent import Resolvent, StableSystem, if_stable
 from .._linalg.whitening import conditioning
@@ -234,6 +235,11 @@ class Objective:
     def name(self, index: int) -> str:
         """Return words that say which plant is meant, to end a clause. There are none for a single plant."""
         return f" on {self.names[index]}" if self.names else ""
+
+    def crossing(self) -> str:
+        """Return a sentence on two modes whose crossing may be why a family fails, or nothing."""
+        nominal, *others = (problem.plant for problem in self.problems)
+        return hidden_crossing(nominal, others) if self.parameters and others else ""
 
     @cached_property
     def _fixed(self) -> list[core.Problem]:

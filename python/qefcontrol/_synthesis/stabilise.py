@@ -87,7 +87,9 @@ def stabilise(target: Objective, variables: Variables, room: Room, advice: str) 
     plant = max(range(len(first.poles)), key=lambda i: (growth.poles[i].real >= 0, first.poles[i].real))
     cause = f"{describe_mode(growth.poles[plant])} stays unstable{target.name(plant)}"
     raise NotStabilisedError(
-        f"No stabilising controller was found: {cause}. {advice}", growth.variables, growth.rate
+        f"No stabilising controller was found: {cause}. {target.crossing() or advice}",
+        growth.variables,
+        growth.rate,
     )
 
 
