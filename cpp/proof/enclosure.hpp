@@ -18,9 +18,13 @@ struct Discs {
 };
 
 Discs operator*(const Discs& a, const Discs& b);
-// The moduli of the entries. Eigen's own guard against overflow would take most of a proof's time.
+// The moduli of the entries. A guard against under- and overflow at each one would take most of a proof's
+// time.
 Matrix moduli(const CMatrix& a);
-inline double modulus(Complex z) { return std::sqrt(std::norm(z)); }
+inline double modulus(Complex z) {
+  const double squared = std::norm(z);
+  return (squared > 1e-290 && squared < 1e290) || z == 0.0 ? std::sqrt(squared) : std::abs(z);
+}
 
 // Bounds the solution of x ≤ first + step(x), for a monotone linear `step`, by a geometric series.
 template <class Step>

@@ -203,3 +203,44 @@ def test_the_search_of_many_modes_crosses_the_valley_of_the_gain():
     for kept, gain in itertools.product(robust.problem_parameters, (0.9, 1.1)):
         loop = family(shift=kept["shift"], gain=gain).close(robust.controller)
         assert qef.growth_rate(loop, 3e-4).value < (1 + 1e-4) * robust.rate
+
+
+@pytest.mark.parametrize("power", [1, 3])
+def test_a_pocket_is_found_where_near_modes_move_together_and_not_in_proportion(power):
+    def make(x):
+        frequencies = np.array([1.51206, 1.50787, 1.46711]) * (1 + 0.024 * x**power)
+        rows = [(1.0, 1e-9, 2e5, 0.5)] + [(w, w * 1e-6, 1e5, 0) for w in frequencies]
+        return oscillators(rows, [0.04, 0.012, 0.012, 0.012], [1, 0.3, 0.3, 0.3], 0.8, 400.0)
+
+    filters = qef.bandpass([1, 1.52828], [0.3, 6e-5], [0.03, 0.005], [1.57, -2.0])
+    beside = ((1.52828 - 3e-5 * np.arange(-3, 4)) / 1.51206 - 1) / 0.024
+    assert max(np.linalg.eigvals(make(x ** (1 / power)).close(filters).A).real.max() for x in beside) > 0
+    for seed in range(3):
+        assert qef.robustness(qef.Family(make, x=(-1, 1)), filters, 0.0, samples=5, seed=seed).growth > 0
+
+
+def test_other_ranges_of_the_same_members_are_only_searched():
+    make, controller = qef.Family.drifting(pair(delay=0.3), 1e-6).make, qef.lqg(pair(delay=0.3))
+    for bounds in {"gain": (0.9, 1.1)}, {"shift": (-1e-6, 1e-6)}, {"shift": ([0, -0.3], [0, 0])}:
+        assert not (found := proof(qef.Family(make, **bounds), controller)).proven
+    assert found.growth > 0
+
+
+@pytest.mark.parametrize("scale", [1e-82, 1e82])
+def test_extreme_units_of_the_ports_prove_nothing_false(scale):
+    problem = pair(delay=0.3)
+    plant, k = problem.plant, qef.lqg(problem)
+    ports = {name: scale * getattr(plant, name) for name in "CDE"}
+    scaled = qef.Problem(plant._replaced(**ports), problem.S, scale * problem.K)
+    shift = 10 * qef.stability_margins(problem, k).drift
+    found = proof(qef.Family.drifting(scaled, shift), qef.Controller(k.a, k.b / scale, k.c / scale))
+    assert found.growth > 0
+    assert not found.proven
+
+
+def test_modes_that_overlap_are_proven():
+    rows = [(1.0, 1e-2, 5.0, 1.0), (1.0, 1.05e-2, 5.0, 1.0)]
+    problem = oscillators(rows, [0.5, 0.2], [1, 0.4], 0.8, 1.0, springs=[1e-4])
+    family = qef.Family.drifting(problem, 1e-3)
+    assert proof(family, qef.lqg(problem)).proven
+    assert Members(family, qef.lqg(problem)).find_unstable([]) is None

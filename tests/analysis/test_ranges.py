@@ -100,6 +100,27 @@ def test_a_refusal_names_the_two_modes_that_cross(drifting):
 
 def test_so_does_the_refusal_of_undamped_modes_which_cannot_be_stabilised():
     rows = [(1.0, 0.0, 0.0, 1.0), (1.02, 0.0, 0.0, 1.0)]
-    family = qef.Family.drifting(oscillators(rows, [0.5, 0.5], [1, -1], 0.8, 1.0), 0.03)
+    family = qef.Family.drifting(oscillators(rows, [0.5, 0.5], [1, 1], 0.8, 1.0), 0.03)
     with pytest.raises(qef.UnstableError, match=r"modes 'm0' \(at 1\) and 'm1' \(at 1.02\) cross"):
         qef.design(family, 0.0, order=2)
+
+
+def test_a_design_with_turned_detectors_is_not_judged_on_a_family_without():
+    family = qef.Family(lambda weight: experiments.squeezer(0.4, weight), weight=(0.1, 0.2))
+    with pytest.raises(qef.ModelError, match="turned its detectors"):
+        qef.compare(family, 0.0, design=qef.design(family.nominal, 0.0, optimize_angles=True))
+
+
+def test_an_occupation_comes_with_the_impedance_of_its_own_plant():
+    def trap(frequency):
+        model = qef.Model()
+        b = model.mode("b")
+        model.hamiltonian(b.p * b.p / 2 + frequency**2 * b.q * b.q / 2)
+        model.homodyne(b.q)
+        model.actuate(b.q)
+        return model.problem(b.dag() * b, control_weight=1.0)
+
+    column = qef.compare(qef.Family(trap, frequency=(0.7, 1.4)), 0.0).lqg
+    own = qef.steady_state(trap(**column.parameters["occupation 0"]), column.controller)
+    assert column.state.impedances == pytest.approx(own.impedances)
+    assert column.state.occupations == pytest.approx(own.occupations)

@@ -194,3 +194,26 @@ def test_the_new_results_are_saved(tmp_path, suffix):
     assert copies[2].proven
     assert copies[4].proven
     assert [family(**each) for each in copies[2].problem_parameters] == list(found.problems)
+
+
+@pytest.mark.parametrize("suffix", ["json", "npz", "mat"])
+def test_a_margin_without_limit_is_saved(tmp_path, suffix):
+    weak = oscillators([(1.0, 0.5, 1.0, 1.0)], [1.0], [1.0], 0.5, 5.0)
+    found = qef.design(weak, 0.02, require=qef.Requirements(phase_margin=0.5, command=math.inf))
+    qef.save(path := tmp_path / f"saved.{suffix}", found)
+    assert qef.load(path).reached == found.reached == {"phase_margin": math.inf}
+    assert qef.load(path).requirements == found.requirements
+
+
+def test_lqg_is_not_called_enough_where_it_misses_one():
+    found = qef.design(late_particle(), 0.05, require=qef.Requirements(command=1.0))
+    table = str(qef.compare(late_particle(), 0.05, design=found))
+    assert "is enough" not in table
+    assert "LQG misses command." in table
+
+
+def test_the_refusal_of_a_family_says_which_plants_its_figures_are_for():
+    with pytest.raises(qef.RequirementError, match="on the 1 of the family's plants that were tried"):
+        qef.design(
+            qef.Family.drifting(late_particle(), 0.1), 0.05, order=1, require=qef.Requirements(command=0.1)
+        )

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._loop.closing import close
 from .._models.problem import Problem
 from .._models.system import System
 from .._synthesis.classical import Synthesis
+from .._synthesis.demands import Demands
 from .._synthesis.design import design as optimal_design
 from .._synthesis.result import Design
 from .curve import RateCurve
@@ -42,7 +44,7 @@ class Comparison(Tabular):
         weight_factor: The factor on the control weight KᵀK that gives `equal_effort`, or NaN.
         equal_effort: That of LQG, retuned to make the quantum design's E|K U|², and judged by the problem's own
             weights. It is None without a design, or if no control weight gives that effort.
-        caveat: If the design is for more plants than were compared, what that leaves out.
+        caveat: What the rates leave out, if the design has requirements or is for more plants than were compared.
     """
 
     theta: float
@@ -179,14 +181,20 @@ def compare(
         >>> table.lqg.rate, table.quantum.rate < table.classical.rate
         (inf, True)
     """
+    if not isinstance(problem, Problem | Family):
+        raise ModelError(f"problem must be a Problem or a Family, but is a {type(problem).__name__}.")
     plants, family = problem, problem if isinstance(problem, Family) else None
-    problem = family.nominal if family else checks.instance("problem", problem, Problem)
+    problem = problem.nominal if isinstance(problem, Family) else problem
     theta = checks.number("theta", theta, 0)
     hz = checks.in_hertz(hertz, hz)
     level = None if level is None else checks.number("level", level, 0)
     entropy_rate = None if entropy_rate is None else checks.number("entropy_rate", entropy_rate, 0)
     if design is not None:
         _check_design(design, problem, theta)
+        if family and design.problem != problem:
+            raise ModelError(
+                "design has turned its detectors, but the family's are not turned. Make the family with those angles."
+            )
     synthesis = Synthesis(problem)
     with serial_blas(len(problem.plant.A)):
         nominal = Assessment(problem, Controller(*synthesis.lqg()), impedance, threads)
@@ -216,6 +224,9 @@ def compare(
         else loop.assess(theta, level, entropy_rate, hz)
         for loop in loops
     }
+    caveats = list(_requirements(design, problem, nominal.controller)) if design else []
+    if design and not family:
+        caveats += _other_plants(design, nominal.controller)
     return Comparison(
         theta,
         level,
@@ -226,19 +237,27 @@ def compare(
         hz,
         factor,
         columns.get(retuned),
-        "" if family or design is None else _caveat(design, nominal.controller),
+        " ".join(caveats),
     )
 
 
-def _caveat(design: Design, lqg: Controller) -> str:
+def _other_plants(design: Design, lqg: Controller) -> Iterator[str]:
     """Say that a design for several plants is not to be judged on one."""
-    if len(design.problems) < 2 and not design.problem_parameters:
-        return ""
-    unstable = sum(not close(problem, lqg).stable for problem in design.problems)
-    failure = f" LQG destabilises {unstable} of the {len(design.problems)} that it kept." if unstable else ""
-    return (
-        f"These figures are for one plant, but the design is for more.{failure} Compare them on the Family."
-    )
+    if len(design.problems) > 1 or design.problem_parameters:
+        yield "These figures are for one plant, but the design is for more."
+        if unstable := sum(not close(problem, lqg).stable for problem in design.problems):
+            yield f"LQG destabilises {unstable} of the {len(design.problems)} that it kept."
+        yield "Compare them on the Family." if design.problem_parameters else "robustness() tries a list."
+
+
+def _requirements(design: Design, problem: Problem, lqg: Controller) -> Iterator[str]:
+    """Say that a design with requirements is not to be judged by its rate alone."""
+    if demands := design.requirements and Demands.of(design.requirements, problem.plant.E.shape[1]):
+        yield "The design has requirements, which the other controllers ignore."
+        if (standing := demands.standing(problem, lqg)) and (unmet := demands.unmet(standing.scores)):
+            yield f"LQG misses {', '.join(unmet)}."
+        if design.unmet:
+            yield f"The design itself misses {', '.join(design.unmet)}."
 
 
 def _tuned_to(curve: RateCurve, theta: float) -> tuple[float, float] | None:

@@ -246,6 +246,7 @@ def _joined(extremes: Extremes[Performance | None], nominal: Performance) -> Per
             [each.state.mode_covariances[k] for k, (each, _) in enumerate(modes)], (-1, 2, 2)
         ),
         commands=np.array([_commands(each.state)[i] for i, (each, _) in enumerate(commands)]),
+        impedances=np.array([each.state.impedances[k] for k, (each, _) in enumerate(modes)]),
         purity=purest[0].state.purity,
     )
     figures: dict[str, Any] = {name: getattr(each, name) for name, (each, _) in scalars.items()}

@@ -34,7 +34,8 @@ class RequirementError(ValueError):
     """No controller was found that meets the `Requirements`.
 
     Attributes:
-        design: The one that came nearest. It is stabilising and admits θ.
+        design: The one that came nearest. It stabilises its own `problems`, and admits θ on them. The rest of a
+            family has not been searched.
         unmet: The names of the requirements that it fails.
     """
 

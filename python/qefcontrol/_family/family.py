@@ -107,6 +107,17 @@ class Family(Immutable):
             raise _other_ports(f"The plant at {describe(parameters)}", problem, self.nominal)
         return problem
 
+    @property
+    def _drifting(self) -> Drifting | None:
+        """The `make` of a family from `drifting`. A user may have given that other ranges, which are then generic."""
+        if not isinstance(self.make, Drifting):
+            return None
+        count, bounds = len(self.make.modes.poles), self.bounds
+        low, high = bounds.get("shift", np.zeros((2, 0)))
+        shapes = (*[("shift", (count,))] * (count > 0), *[("gain", ())] * ("gain" in bounds))
+        usual = self._box.shapes == shapes and np.all((low == -high) & (high < 1))
+        return self.make if usual and bounds.get("gain", [1])[0] > 0 else None
+
     def _at(self, point: ArrayLike) -> Problem:
         return self(**self._box.at(point))
 

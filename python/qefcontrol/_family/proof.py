@@ -11,7 +11,6 @@ from .._base.resources import serial_blas
 from .._filters.filter import Filter
 from .._loop.closing import close
 from .box import Box
-from .drifting import Drifting
 from .family import Family
 from .modal_parts import Discs, Enclosure, NoProofError, PlantParts, enclosure, plant_parts
 
@@ -20,6 +19,8 @@ from .modal_parts import Discs, Enclosure, NoProofError, PlantParts, enclosure, 
 _MARGIN = 1e-3
 # It keeps so many times the round-off of such a pole away from it.
 _CLEARANCE = 1e3
+# Any further error of a drifting pole comes from the shift of an overlapping mode, and is left to the sweep.
+_MOST_NOISE = 1e-12
 # Members that grow are sought on lines to the right of the axis, each this factor further out, and so many at most.
 _FURTHER, _LINES = 30.0, 5
 _SUSPECTS = 12
@@ -50,10 +51,12 @@ class Prover:
         plant = family.nominal.plant
         # The loop is cut where it has the fewest channels. A transposed loop has the same poles.
         self._transposed = len(plant.C) < plant.E.shape[1]
+        # Without any channel the bounds would have no entry in which to fail, so it gets an idle one.
+        self._portless = not (plant.C.size and plant.E.size)
 
     def __call__(self, controller: Filter, delay: int, threads: int, growth: float | None = None) -> Proof:
         """`growth` is that of the nominal loop, if that is known to be stable."""
-        if not isinstance(self._family.make, Drifting):
+        if self._family._drifting is None:
             return Proof(False, "only a family from Family.drifting has a proof")
         if growth is None:
             loop = close(self._family.nominal, controller, delay)
@@ -87,10 +90,14 @@ class Prover:
 
     @cached_property
     def _parts(self) -> PlantParts:
-        make = self._family.make
-        assert isinstance(make, Drifting)
+        make = self._family._drifting
+        assert make is not None
         plant, modes = make.problem.plant, make.modes
         sizes = self._family.bounds["shift"][1] if len(modes.poles) else np.zeros(0)
+        if self._portless:
+            return plant_parts(
+                plant.A, np.zeros((len(plant.A), 1)), np.zeros((1, len(plant.A))), modes, sizes
+            )
         if self._transposed:
             mirrored = modes._replace(right=modes.left, left=modes.right)
             return plant_parts(plant.A.T, plant.C.T, plant.E.T, mirrored, sizes)
@@ -99,7 +106,9 @@ class Prover:
     def _controller(self, controller: Filter) -> Enclosure:
         a = controller.a - bool(controller._period) * np.eye(controller.order)
         b, c, d = controller.b, controller.c, controller._direct
-        if self._transposed:
+        if self._portless:
+            b, c, d = np.zeros((len(a), 1)), np.zeros((1, len(a))), np.zeros((1, 1))
+        elif self._transposed:
             a, b, c, d = a.T, c.T, b.T, d.T
         return enclosure(a, *map(Discs.exact, (b, c, d)))
 
@@ -108,7 +117,8 @@ def _margin(parts: PlantParts, decay: float) -> float:
     """Return how far to the left of the axis the line lies. It keeps clear of the plant's poles."""
     T = parts.before[0]
     decays = -np.append(parts.modes.poles, T.centre.diagonal()).real
-    noise = np.concatenate([*(each.diagonal() for each in parts.modes.errors), T.radius.diagonal()])
+    errors = np.concatenate([np.zeros(0), *(each.diagonal() for each in parts.modes.errors)])
+    noise = np.append(np.minimum(errors, _MOST_NOISE * np.abs(parts.modes.poles)), T.radius.diagonal())
     margin = _MARGIN * decays[decays > _CLEARANCE * noise].min(initial=decay)
     while margin < decay / 2:
         if np.all(np.abs(decays - margin) > np.maximum(margin / 4, _CLEARANCE * noise)):

@@ -14,22 +14,21 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 
-from .._base.checks import Array, ComplexArray
+from .._base.checks import Array
 from .._models.problem import Problem
 from .ascent import ascend
 from .box import Parameters
-from .drifting import Drifting
 from .family import Family
 from .judge import Badness, Judge, Outcome, Verdict, verdicts
+from .meetings import meetings
 
 Point = tuple[float, ...]
 
 # The inner points of a scan, and the most that it adds between known plants.
 _SCAN, _BETWEEN = 5, 6
-# Any meeting of two poles can hide a pocket. Only a parameter that moves dozens of modes has more than these.
-_MEETINGS = 200
+# Where poles meet is interpolated. The second pass corrects that, if they do not move in proportion to a parameter.
+_PASSES = 2
 # Up to this dimension all corners are tried, and scans are made from two points.
 _FEW = 4
 # Beyond this dimension, a drifting family is not scanned: its proof finds what is unstable, and its slopes the rest.
@@ -81,7 +80,7 @@ class Survey:
         self._slopes: dict[Point, Array | None] = {}
         self._make = make or family._at
         self.dimension = len(family._box.free)
-        self.is_wide = isinstance(family.make, Drifting) and self.dimension > _MANY
+        self.is_wide = family._drifting is not None and self.dimension > _MANY
 
     def again(self, judge: Judge) -> None:
         """Judge another controller, on every point that has been tried."""
@@ -114,8 +113,8 @@ class Survey:
         return self._slopes[point]
 
     def _slopes_at(self, point: Point) -> Array | None:
-        place, make, box = np.array(point), self.family.make, self.family._box
-        assert isinstance(make, Drifting)
+        place, make, box = np.array(point), self.family._drifting, self.family._box
+        assert make is not None
         if not 0 < (cost := self.badness(point).cost) < np.inf:
             return None
         if self.judge.controller._period:
@@ -281,40 +280,11 @@ def _scan(survey: Survey, rng: np.random.Generator, base: Point, anchors: list[P
         between = between[np.abs(between[:, None] - even).min(axis=1) > 0.1 / _SCAN][:_BETWEEN]
         places.append(np.unique([0.0, own, 1.0, *even, *between]))
     controller = survey.judge.poles
-    for i, line in enumerate(visit(places)):
-        verdicts = [survey.verdicts[point] for point in line]
-        places[i] = np.union1d(places[i], _meetings(places[i], verdicts, controller))
+    for _ in range(_PASSES):
+        for i, line in enumerate(visit(places)):
+            verdicts = [survey.verdicts[point] for point in line]
+            places[i] = np.union1d(places[i], meetings(places[i], verdicts, controller))
     return visit(places)
-
-
-def _meetings(places: Array, verdicts: list[Verdict], controller: ComplexArray) -> Array:
-    """Return places at and beside those where a pole of the plant passes another too closely for a scan to see.
-
-    The damping that a moving mode gets from the rest of the loop changes quickly only near a pole of that rest,
-    and is extreme within a width of it. The poles that stand for it are the controller's, the plant's, and
-    those of the closed loop that stay where they are.
-    """
-    found = []
-    for (a, first), (b, second) in itertools.pairwise(zip(places, verdicts, strict=True)):
-        before, after = (v.plant_poles[v.plant_poles.imag > 0] for v in (first, second))
-        # The root makes it cheaper for one pole to pass another than for the two to swap.
-        rows, columns = scipy.optimize.linear_sum_assignment(np.sqrt(np.abs(before[:, None] - after)))
-        before, moves = before[rows], after[columns] - before[rows]
-        loop_moves = np.abs(first.poles[:, None] - second.poles).min(axis=1)
-        for k in np.flatnonzero(np.abs(moves) > np.maximum(np.abs(before.real), 1e-12 * np.abs(before))):
-            still = np.concatenate([controller, first.poles[loop_moves < abs(moves[k]) / 8]])
-            others = np.arange(len(before)) != k
-            gaps = np.concatenate([still, before[others]]) - before[k]
-            speeds = moves[k] - np.concatenate([np.zeros(len(still)), moves[others]])
-            with np.errstate(all="ignore"):
-                times = gaps / speeds
-            for time in times[(times.real > 0) & (times.real < 1) & (np.abs(times.imag) < 0.3)]:
-                found.append((max(abs(time.imag), 1e-6) * (b - a), a + time.real * (b - a)))
-    chosen: list[tuple[float, float]] = []
-    for width, place in sorted(found):
-        if all(abs(place - other) > width / 2 or width > 4 * its for its, other in chosen):
-            chosen.append((width, place))
-    return np.clip([place + width * side for width, place in chosen[:_MEETINGS] for side in (-1, 0, 1)], 0, 1)
 
 
 def _suggestions(

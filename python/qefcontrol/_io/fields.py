@@ -54,7 +54,7 @@ class Fields:
 
     def number(self, name: str) -> float:
         """Return one number, which need not be finite."""
-        if self.holds(name, TEXT) and self.text(name) in NOT_FINITE:
+        if self._spells_not_finite(name):
             return float(self.text(name))
         value = np.asarray(self._read(name, ARRAY))
         if value.size != 1 or value.dtype.kind not in "biuf":
@@ -71,10 +71,15 @@ class Fields:
 
     def array(self, name: str) -> NDArray[Any]:
         """Return real or complex numbers, in any shape. They need not be finite."""
+        if self._spells_not_finite(name):
+            return np.array(float(self.text(name)))
         value = self._read(name, ARRAY, longest=None)
         if not isinstance(value, np.ndarray) or value.dtype.kind not in "biufc":
             raise ModelError(f"{self.full(name)} must be a dense array of numbers.")
         return value
+
+    def _spells_not_finite(self, name: str) -> bool:
+        return self.holds(name, TEXT) and self.text(name) in NOT_FINITE
 
     def text(self, name: str) -> str:
         return str(self._read(name, TEXT))

@@ -279,9 +279,10 @@ def misses(result: Design) -> str:
         f"(the nearest has {figure_text(result.reached[name])})"
         for name in result.unmet
     )
+    tried = f", on the {len(result.problems)} of the family's plants that were tried"
     return (
         f"No controller of order {result.controller.order} was found at theta={result.theta:.8g} that meets "
-        f"{' and '.join(each) or 'the requirements'}."
+        f"{' and '.join(each) or 'the requirements'}{tried if result.problem_parameters else ''}."
     )
 
 
