@@ -292,7 +292,9 @@ def test_design_takes_requirements_and_saves_the_nearest_if_they_fail(capsys):
     assert main(f"{DESIGN} --command {limit} --gain-margin 1.5 --out met.json --json".split()) == 0
     report, saved = json.loads(capsys.readouterr().out), qef.load("met.json")
     assert (report["binding"], report["unmet"]) == (["command"], [])
-    assert qef.steady_state(saved.problem, saved.controller).commands.max() == pytest.approx(limit, rel=1e-4)
+    assert qef.steady_state(saved.problem, saved.controller).commands.max() == pytest.approx(
+        limit, rel=1e-4, abs=0
+    )
     assert main(f"{DESIGN} --command 1e-6 --out near.json".split()) == 6
     assert "meets command=1e-06" in capsys.readouterr().err
     assert qef.load("near.json").unmet == ("command",)

@@ -77,7 +77,7 @@ def test_one_drifting_mode_is_proven_up_to_its_drift_margin(unit, dt, springs):
 
     def found(share):
         def shift(frequency):
-            return share * margins.drift * np.isclose(frequency, margins.drift_frequency)
+            return share * margins.drift * np.isclose(frequency, margins.drift_frequency, atol=0)
 
         return proof(qef.Family.drifting(problem, shift), controller)
 

@@ -62,7 +62,7 @@ def test_a_comparison_gives_each_figure_at_its_worst():
                 measure(each.close(column.controller), qef.steady_state(each, column.controller))
                 for each in (RANGE(**column.parameters[name]), *GRID)
             )
-            assert value == pytest.approx(own, rel=1e-5)
+            assert value == pytest.approx(own, rel=1e-5, abs=0)
             assert value >= max(others) - 1e-3 * abs(value)
     assert table.quantum.rate < table.lqg.rate
     assert "quantum is worst at frequency=" in str(table)
@@ -82,7 +82,7 @@ def test_lqg_is_not_called_enough_where_it_destabilises_part_of_the_family():
         ).real.max()
         > 0
     )
-    assert table.quantum.rate == pytest.approx(robust.rate, rel=1e-4)
+    assert table.quantum.rate == pytest.approx(robust.rate, rel=1e-4, abs=0)
 
 
 @pytest.mark.parametrize("drifting", [False, True])
@@ -122,5 +122,5 @@ def test_an_occupation_comes_with_the_impedance_of_its_own_plant():
 
     column = qef.compare(qef.Family(trap, frequency=(0.7, 1.4)), 0.0).lqg
     own = qef.steady_state(trap(**column.parameters["occupation 0"]), column.controller)
-    assert column.state.impedances == pytest.approx(own.impedances)
-    assert column.state.occupations == pytest.approx(own.occupations)
+    assert column.state.impedances == pytest.approx(own.impedances, rel=1e-9, abs=0)
+    assert column.state.occupations == pytest.approx(own.occupations, rel=1e-9, abs=0)

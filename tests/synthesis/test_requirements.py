@@ -30,10 +30,12 @@ def test_each_requirement_binds_at_the_same_cost_in_any_unit(name):
         found = qef.design(late_particle(unit), 0.05 * unit, order=2, require=need)
         assert (found.converged, found.binding, found.unmet) == (True, (name,), ())
         assert -1e-5 < slacks(found.problem, found.controller, need).min() < 1e-3
-        assert found.reached[name] == pytest.approx(measure(found.problem, found.controller)[name], rel=1e-6)
+        assert found.reached[name] == pytest.approx(
+            measure(found.problem, found.controller)[name], rel=1e-6, abs=0
+        )
         assert "binds" in str(found)
         costs.append(found.cost)
-    assert costs[0] == pytest.approx(costs[1], rel=1e-5)
+    assert costs[0] == pytest.approx(costs[1], rel=1e-5, abs=0)
     assert costs[0] > free.cost
 
 
@@ -53,7 +55,7 @@ def test_a_bound_on_the_command_gives_lqg_with_a_higher_weight(make):
     limit = 0.7 * command(0.05)
     expected = qef.lqg(make(control_weight=scipy.optimize.brentq(lambda x: command(x) - limit, 0.05, 100)))
     found = qef.design(problem, 0.0, require=qef.Requirements(command=limit))
-    assert found.cost == pytest.approx(qef.lqg_cost(problem.close(expected)), rel=1e-6)
+    assert found.cost == pytest.approx(qef.lqg_cost(problem.close(expected)), rel=1e-6, abs=0)
     frequencies = np.linspace(0, 3, 13)
     gap = np.abs(found.controller.response(frequencies) - expected.response(frequencies)).max()
     assert gap < 1e-4 * np.abs(expected.response(frequencies)).max()
@@ -62,7 +64,7 @@ def test_a_bound_on_the_command_gives_lqg_with_a_higher_weight(make):
 def test_requirements_that_do_not_bind_change_nothing():
     need = qef.Requirements(gain_margin=1.1, phase_margin=0.1, damping=1, command=100, controller_decay=0)
     found = qef.design(late_particle(), 0.05, require=need)
-    assert found.rate == pytest.approx(qef.design(late_particle(), 0.05).rate, rel=1e-6)
+    assert found.rate == pytest.approx(qef.design(late_particle(), 0.05).rate, rel=1e-6, abs=0)
     assert (found.converged, found.binding) == (True, ())
 
 
@@ -80,7 +82,9 @@ def test_each_actuator_has_its_own_limit_and_detectors_may_turn():
     need = qef.Requirements(command=[limit, math.inf], phase_margin=0.6)
     found = qef.design(problem, 0.01, optimize_angles=True, require=need)
     assert found.converged
-    assert qef.steady_state(found.problem, found.controller).commands[0] == pytest.approx(limit, rel=1e-4)
+    assert qef.steady_state(found.problem, found.controller).commands[0] == pytest.approx(
+        limit, rel=1e-4, abs=0
+    )
     assert qef.stability_margins(found.problem, found.controller).phase >= 0.6
 
 
@@ -129,7 +133,7 @@ def test_what_cannot_be_met_is_named_with_the_nearest_design():
         False,
     )
     assert error.design.reached["command"] == pytest.approx(
-        qef.steady_state(problem, error.design.controller).commands
+        qef.steady_state(problem, error.design.controller).commands, rel=1e-6, abs=0
     )
     assert "NOT MET" in str(error.design)
     with pytest.warns(qef.AccuracyWarning, match="meets command"):

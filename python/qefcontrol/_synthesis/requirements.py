@@ -29,10 +29,10 @@ class Requirements(Immutable):
         controller_decay: Every pole of the controller by itself decays at least at this rate. Zero asks for stability.
 
     Example:
-        >>> need = qef.Requirements(command=0.5)
+        >>> need = qef.Requirements(command=2.0)
         >>> result = qef.design(qef.examples.cooled_oscillator(), 0.1, require=need)
         >>> result.binding, result.reached["command"].round(4)
-        (('command',), array([0.5]))
+        (('command',), array([2.]))
     """
 
     _fields = NAMES
