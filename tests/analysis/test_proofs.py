@@ -87,7 +87,8 @@ def test_one_drifting_mode_is_proven_up_to_its_drift_margin(unit, dt, springs):
 
 
 @pytest.mark.parametrize("loops", [1, 2])
-def test_a_gain_is_proven_up_to_its_margin(loops):
+@pytest.mark.parametrize("dt", [0.0, 0.1])
+def test_a_gain_is_proven_up_to_its_margin(loops, dt):
     model = qef.Model()
     modes = [model.mode(name) for name in "ab"]
     model.hamiltonian(
@@ -97,7 +98,8 @@ def test_a_gain_is_proven_up_to_its_margin(loops):
         model.homodyne(mode.q)
         model.actuate(mode.q, delay=0.2)
     problem = model.problem(sum(mode.dag() * mode for mode in modes), control_weight=0.3)
-    high = qef.stability_margins(problem, controller := qef.lqg(problem)).gain[1]
+    controller = qef.lqg(problem).discretize(dt) if dt else qef.lqg(problem)
+    high = qef.stability_margins(problem, controller).gain[1]
     families = (qef.Family.drifting(problem, 1e-6, gain=(1, share * high)) for share in (0.99, 1.001))
     assert [proof(family, controller).proven for family in families] == [True, False]
 
