@@ -20,7 +20,7 @@ from .hard_plants import Generator, decades
 from .tables import table
 
 Array = np.ndarray
-WHOLE, QUICK = 70, 5
+WHOLE, QUICK = 90, 5
 NAMES = "gain_margin", "phase_margin", "damping", "command", "controller_decay"
 # A requirement must hold to the first share, and the rate may exceed SLSQP's by the second.
 _HOLDS, _NEAR = 1e-5, 1e-2
