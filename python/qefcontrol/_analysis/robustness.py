@@ -17,7 +17,7 @@ from .._cost.rate import growth_rate
 from .._family.box import Parameters, describe
 from .._family.family import Family, checked_problems
 from .._family.judge import Judge, Outcome, Verdict, verdicts
-from .._family.proof import Proof, Prover
+from .._family.proof import NOT_DRIFTING, Proof, Prover
 from .._family.worst_plants import Survey, WorstPlant, worst_plants
 from .._loop.closing import close
 from .._models.problem import Problem
@@ -141,7 +141,7 @@ def robustness(
         (point, parameters, problem, _), proof = search(survey, rng)
         worst, evaluations = survey.verdicts[tuple(point)], len(survey.verdicts)
     else:
-        proof = Proof(False, "only a family from Family.drifting has a proof")
+        proof = NOT_DRIFTING
         draws = verdicts(judge, problems, executor)
         drawn = [{"index": i} for i in range(len(problems))]
         index = max(range(len(draws)), key=lambda i: draws[i].badness)

@@ -34,6 +34,9 @@ class Proof(NamedTuple):
     suspects: tuple[Array, ...] = ()
 
 
+NOT_DRIFTING = Proof(False, "only a family from Family.drifting has a proof")
+
+
 class _Doubt(NamedTuple):
     """See cpp/proof/sweep.hpp."""
 
@@ -57,7 +60,7 @@ class Prover:
     def __call__(self, controller: Filter, delay: int, threads: int, growth: float | None = None) -> Proof:
         """`growth` is that of the nominal loop, if that is known to be stable."""
         if self._family._drifting is None:
-            return Proof(False, "only a family from Family.drifting has a proof")
+            return NOT_DRIFTING
         if growth is None:
             loop = close(self._family.nominal, controller, delay)
             if not loop.stable:
