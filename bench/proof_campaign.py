@@ -21,7 +21,7 @@ from .tables import table
 from .unstable_members import Filter, Members
 
 # Enough for a thousand loops of which something is proven.
-WHOLE, QUICK = 1100, 24
+WHOLE, QUICK = 1300, 24
 _LEAST_DRIFT, _MOST_DRIFT, _RESOLUTION = 1e-8, 0.6, 1.005
 # An unstable member is sought at these multiples of the largest drift that is proven.
 _BEYOND = 1.02, 1.05, 1.1, 1.25, 2.0

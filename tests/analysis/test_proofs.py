@@ -68,8 +68,7 @@ def test_nonsense_is_refused(arguments, message):
 
 
 @pytest.mark.parametrize("unit", [1.0, 2e6])
-@pytest.mark.parametrize("dt", [0.0, 0.05])
-@pytest.mark.parametrize("springs", [(), [0.1]])
+@pytest.mark.parametrize(("dt", "springs"), [*itertools.product([0.0, 0.05], [(), [0.1]]), (0.3, [0.1])])
 def test_one_drifting_mode_is_proven_up_to_its_drift_margin(unit, dt, springs):
     problem = pair(springs, unit, delay=0.3)
     controller = qef.lqg(problem).discretize(dt / unit) if dt else qef.lqg(problem)
